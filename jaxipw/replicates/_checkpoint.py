@@ -1,0 +1,136 @@
+"""Keeps the finished replicates of a run in a folder."""
+
+import os
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from jaxipw._errors import InputError
+from jaxipw.replicates._files import PARTIAL, damaged, read_spans, write_atomically, write_spans
+from jaxipw.replicates._manifest import Manifest
+from jaxipw.replicates._program import Outputs
+from jaxipw.replicates._results import Results, spans_of
+
+_MANIFEST = "manifest.json"
+# Saves are a twentieth of the time run so far apart, within these limits: a crash loses little,
+# and a run of days leaves hundreds of files, not tens of thousands.
+_LEAST_SECONDS, _MOST_SECONDS = 5.0, 300.0
+_FILE_BYTES = 32_000_000
+
+
+class Checkpoint:
+    """Fills `results` from `folder`, and saves what is added to them later."""
+
+    def __init__(
+        self, folder: str | os.PathLike[str], manifest: Manifest, results: Results
+    ) -> None:
+        self._folder = Path(folder).expanduser().absolute()
+        self._manifest = manifest
+        self._results = results
+        self._layout: dict[str, str] = {}
+        with self._explaining("read"):
+            if self._adopt_manifest():
+                self._restore()
+        if not results.done.all():
+            # Better to learn now than after an hour of computing.
+            with self._explaining("written"):
+                self._folder.mkdir(parents=True, exist_ok=True)
+                tempfile.TemporaryFile(dir=self._folder, prefix=PARTIAL).close()
+        self._saved = results.done.copy()
+        self._unsaved_bytes = 0
+        self._opened = self._last_save = time.monotonic()
+
+    def admit(self, outputs: Outputs) -> None:
+        """Check that new outputs can join those restored."""
+        if not self._matches(outputs):
+            raise InputError(
+                f"The checkpoint {self._folder} holds the outputs {self._layout}, but this study "
+                f"gives {_layout(outputs)}. Choose another folder."
+            )
+        self._unsaved_bytes += sum(output.nbytes for output in outputs.values())
+
+    def save_if_due(self) -> None:
+        now = time.monotonic()
+        interval = min(max((now - self._opened) / 20, _LEAST_SECONDS), _MOST_SECONDS)
+        if now - self._last_save >= interval or self._unsaved_bytes >= _FILE_BYTES:
+            self.save()
+
+    def save(self) -> None:
+        spans = spans_of(self._results.done & ~self._saved)
+        if not spans:
+            return
+        with self._explaining("written"):
+            # The folder is claimed only now, so a study that fails at once can be fixed and rerun.
+            if not self._adopt_manifest():
+                write_atomically(self._folder, self._write_manifest)
+            write_spans(self._folder, self._manifest.checksum(), spans, self._results.outputs)
+        np.copyto(self._saved, self._results.done)
+        self._unsaved_bytes, self._last_save = 0, time.monotonic()
+
+    def _adopt_manifest(self) -> bool:
+        """Return whether the folder holds this study. If it does not, it is empty or absent."""
+        path = self._folder / _MANIFEST
+        if not path.exists():
+            self._require_empty()
+            return False
+        stored = Manifest.read(path)
+        if differences := stored.differences(self._manifest):
+            raise InputError(
+                f"The checkpoint {self._folder} belongs to a study with other settings: "
+                f"{'; '.join(differences)}. Restore those settings, or choose another folder."
+            )
+        # Files are tied to the stored checksum, which ours may miss by the last bits of a probe.
+        self._manifest = stored
+        return True
+
+    def _require_empty(self) -> None:
+        if not self._folder.exists():
+            return
+        if not self._folder.is_dir():
+            raise InputError(f"The checkpoint {self._folder} is a file. Give the path of a folder.")
+        names = sorted(p.name for p in self._folder.iterdir() if not p.name.startswith(PARTIAL))
+        if names:
+            raise InputError(
+                f"{self._folder} is not a checkpoint: it holds {names[0]!r} but no {_MANIFEST}. "
+                "Choose a new or empty folder."
+            )
+
+    def _restore(self) -> None:
+        owner, replicates = self._manifest.checksum(), len(self._results.done)
+        # Hidden files are the file manager's, such as the "._" twins that macOS leaves.
+        for path in sorted(self._folder.glob("[!.]*.npz")):
+            for span, outputs in read_spans(path, owner):
+                if not self._matches(outputs):
+                    raise damaged(path, f"it holds {_layout(outputs)}, the others {self._layout}")
+                if wanted := range(span.start, min(span.stop, replicates)):
+                    rows = {name: output[: len(wanted)] for name, output in outputs.items()}
+                    self._results.store(wanted, rows)
+
+    def _matches(self, outputs: Outputs) -> bool:
+        self._layout = self._layout or _layout(outputs)
+        return self._layout == _layout(outputs)
+
+    def _write_manifest(self, file: BinaryIO) -> str:
+        file.write(self._manifest.encode())
+        return _MANIFEST
+
+    @contextmanager
+    def _explaining(self, action: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(
+                f"The checkpoint {self._folder} cannot be {action} ({error}). "
+                "Check the path, its permissions and the free space, or choose another folder."
+            ) from error
+
+
+def _layout(outputs: Outputs) -> dict[str, str]:
+    return {
+        name: f"{output.dtype.name}{list(output.shape[1:])}" for name, output in outputs.items()
+    }

@@ -1,0 +1,114 @@
+"""The compiled loop over chunks of replicates.
+
+The seed, the first replicate and the number of chunks are arguments, so one program serves every
+run of a task, and a call can be as long or as short as the scheduler likes.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree, Shaped, UInt32
+
+from jaxipw.replicates._memo import Memo
+
+Task = Callable[[PRNGKeyArray, Any], dict[str, Array]]
+Outputs = dict[str, Shaped[np.ndarray, "replicate ..."]]
+
+# Every call fills a buffer of fixed size, however few chunks it computes, so the buffer is small.
+_BUFFER_BYTES = 256_000
+_BUFFER_REPLICATES = 1024
+
+_loops = Memo(size=64)
+_programs = Memo(size=256)
+# JAX remembers a trace only once it is complete, so devices that start together must take turns.
+_tracing = threading.Lock()
+
+
+class Program:
+    """A task compiled for one device, one chunk size and the shapes of `shared`."""
+
+    def __init__(self, loop: Callable[..., Any], chunk: int, shared: PyTree, device: Any) -> None:
+        here = jax.sharding.SingleDeviceSharding(device)
+        jitted = jax.jit(loop, in_shardings=here, out_shardings=here)
+        with _pinned_settings():
+            with _tracing:
+                lowered = jitted.lower(np.zeros(4, np.uint32), shared)
+            self._compiled = lowered.compile()
+        self._chunk = chunk
+        self._capacity = jax.tree.leaves(lowered.out_info)[0].shape[0]
+
+    def __call__(self, seed: int, span: range, shared: PyTree) -> Outputs:
+        # Starting on a multiple of the chunk size keeps each replicate in the same vector lane,
+        # so that not even its last bit depends on how the run was cut into spans.
+        firsts = range(span.start - span.start % self._chunk, span.stop, self._capacity)
+        parts = []
+        for first in firsts:
+            count = min(self._capacity, span.stop - first)
+            request = np.array([*divmod(seed, 2**32), first, -(-count // self._chunk)], np.uint32)
+            with jax.enable_x64(True):
+                buffers = self._compiled(request, shared)
+            wanted = slice(max(span.start - first, 0), count)
+            parts.append({name: np.asarray(buffer)[wanted] for name, buffer in buffers.items()})
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def program_for(task: Task, chunk: int, shared: PyTree, device: Any) -> Program:
+    """Compile `task`, unless an equal task has been compiled for these shapes and this device."""
+    leaves, structure = jax.tree.flatten(shared)
+    key = (task, chunk, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+    loop = _loops.get(key, lambda: _loop_over_chunks(task, chunk))
+    return _programs.get((loop, device), lambda: Program(loop, chunk, shared, device))
+
+
+@contextmanager
+def _pinned_settings() -> Iterator[None]:
+    """Fix, for this thread, the JAX settings that would change a result."""
+    with (
+        jax.enable_x64(True),
+        jax.default_prng_impl("threefry2x32"),
+        jax.threefry_partitionable(True),
+    ):
+        yield
+
+
+def _loop_over_chunks(task: Task, chunk: int) -> Callable[..., dict[str, Array]]:
+    @jax.jit
+    def one_chunk(key: PRNGKeyArray, first: UInt32[Array, ""], shared: PyTree) -> dict[str, Array]:
+        def one(replicate: UInt32[Array, ""]) -> dict[str, Array]:
+            return task(jax.random.fold_in(key, replicate), shared)
+
+        if chunk == 1:
+            # Without vmap, the task's branches and loops stay real ones.
+            return jax.tree.map(lambda output: jnp.asarray(output)[None], one(first))
+        return jax.vmap(one)(first + jnp.arange(chunk, dtype=jnp.uint32))
+
+    def loop(request: UInt32[Array, "4"], shared: PyTree) -> dict[str, Array]:
+        key = jax.random.wrap_key_data(request[:2], impl="threefry2x32")
+        first, chunks = request[2], request[3]
+
+        def step(index: UInt32[Array, ""], buffers: dict[str, Array]) -> dict[str, Array]:
+            row = index * chunk
+            outputs = one_chunk(key, first + row, shared)
+            return {
+                name: jax.lax.dynamic_update_slice_in_dim(buffer, outputs[name], row, axis=0)
+                for name, buffer in buffers.items()
+            }
+
+        buffers = _empty_buffers(one_chunk.eval_shape(key, first, shared), chunk)
+        return jax.lax.fori_loop(jnp.uint32(0), chunks, step, buffers)
+
+    return loop
+
+
+def _empty_buffers(outputs: dict[str, jax.ShapeDtypeStruct], chunk: int) -> dict[str, Array]:
+    chunk_bytes = sum(output.size * output.dtype.itemsize for output in outputs.values())
+    chunks = max(1, min(_BUFFER_BYTES // max(chunk_bytes, 1), _BUFFER_REPLICATES // chunk))
+    return {
+        name: jnp.zeros((chunks * chunk, *output.shape[1:]), output.dtype)
+        for name, output in outputs.items()
+    }

@@ -1,0 +1,115 @@
+"""The options that say where and how replicates run. None of them changes a result."""
+
+import math
+import os
+import sys
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import jax
+
+from jaxipw._errors import InputError
+
+DEFAULT_MEMORY = 512_000_000
+# A smaller budget is almost surely megabytes or gigabytes given where bytes are meant.
+_LEAST_MEMORY = 1_000_000
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where and how replicates run.
+
+    Attributes:
+        executor: A `concurrent.futures.Executor` or a Dask client. By default, a thread per core.
+        checkpoint: A folder that keeps finished replicates, so that a run can be resumed.
+        chunk_size: Replicates computed together under `vmap`. By default, chosen from `memory`.
+        memory: Bytes of working memory for all local workers together, or for each Dask worker.
+            `None` means the default.
+        devices: JAX devices, or a platform name such as `"cpu"`. By default, every visible device.
+        progress: Whether to draw a bar on standard error. By default, in terminals and notebooks.
+    """
+
+    executor: Any = None
+    checkpoint: str | os.PathLike[str] | None = None
+    chunk_size: int | None = None
+    memory: float | None = DEFAULT_MEMORY
+    devices: Any = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        _check_executor(self.executor)
+        _check_checkpoint(self.checkpoint)
+        if self.chunk_size is not None:
+            whole_number("chunk_size", self.chunk_size, least=1, bits=31)
+        _check_memory(self.memory)
+        object.__setattr__(self, "devices", _checked_devices(self.devices))
+        if not (self.progress is None or isinstance(self.progress, bool)):
+            raise InputError(f"progress must be True, False or None, not {self.progress!r}.")
+
+
+def whole_number(name: str, value: Any, *, least: int, bits: int) -> int:
+    """Return `value` as an `int` in `[least, 2**bits)`."""
+    if (
+        isinstance(value, Integral)
+        and not isinstance(value, bool)
+        and least <= int(value) < 2**bits
+    ):
+        return int(value)
+    raise InputError(
+        f"{name} must be an integer of at least {least} and below 2**{bits}, not {value!r}."
+    )
+
+
+def is_dask_client(executor: Any) -> bool:
+    # Whoever holds a client has imported Dask already.
+    distributed = sys.modules.get("distributed")
+    return distributed is not None and isinstance(executor, distributed.Client)
+
+
+def _check_executor(executor: Any) -> None:
+    if is_dask_client(executor):
+        if executor.asynchronous:
+            raise InputError("executor is an asynchronous Dask client. Pass a blocking one.")
+    elif not (executor is None or isinstance(executor, Executor)):
+        raise InputError(
+            f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}. "
+            "For a Dask cluster or its address, pass dask.distributed.Client(cluster)."
+        )
+    # A process pool has no public record of how it starts its workers.
+    context = getattr(executor, "_mp_context", None)
+    if context is not None and context.get_start_method() == "fork":
+        raise InputError(
+            "executor starts its processes by forking, which deadlocks once JAX is running. Use "
+            'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
+        )
+
+
+def _check_checkpoint(checkpoint: Any) -> None:
+    if checkpoint == "" or not (checkpoint is None or isinstance(checkpoint, str | os.PathLike)):
+        raise InputError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
+
+
+def _check_memory(memory: Any) -> None:
+    if memory is None or (isinstance(memory, Real) and _LEAST_MEMORY <= float(memory) < math.inf):
+        return
+    raise InputError(
+        f"memory must be a number of bytes, at least {_LEAST_MEMORY:,}, not {memory!r}. "
+        "For 2 GB, pass memory=2e9."
+    )
+
+
+def _checked_devices(devices: Any) -> str | tuple[Any, ...] | None:
+    if devices is None or (isinstance(devices, str) and devices):
+        return devices
+    listed = tuple(devices) if isinstance(devices, Sequence) else (devices,)
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise InputError(
+            'devices must be a platform name such as "cpu" or "gpu", or JAX devices such as '
+            f"jax.devices()[:2], not {devices!r}."
+        )
+    if len({device.platform for device in listed}) > 1:
+        raise InputError(f"devices must all be of one platform, not {devices!r}.")
+    return tuple(dict.fromkeys(listed))

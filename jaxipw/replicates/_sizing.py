@@ -1,0 +1,39 @@
+"""How many replicates are computed at once, and by how many threads."""
+
+import os
+from typing import NamedTuple
+
+# On a CPU, a chunk whose working set leaves the cache is slower than several that fit.
+CPU_CHUNK_BYTES = 8_000_000
+# The chunk size ignores the number of replicates, so that another number compiles nothing. These
+# caps bound the padding that a short run of a small task pays for that.
+_CPU_CHUNK_REPLICATES = 64
+_ACCELERATOR_CHUNK_REPLICATES = 4096
+
+
+class Budget(NamedTuple):
+    memory: float
+    bytes_per_replicate: float
+    chunk_size: int | None
+
+    def divide(self, platform: str, threads: int) -> tuple[int, int]:
+        """Return the chunk size, and how many of `threads` can each hold such a chunk."""
+        chunk = self.chunk_size or self._largest_chunk(platform, self.memory / threads)
+        return chunk, _clip(self.memory / (chunk * self.bytes_per_replicate), threads)
+
+    def _largest_chunk(self, platform: str, memory: float) -> int:
+        if platform == "cpu":
+            fitting = min(memory, CPU_CHUNK_BYTES) / self.bytes_per_replicate
+            return _clip(fitting, _CPU_CHUNK_REPLICATES)
+        return _clip(memory / self.bytes_per_replicate, _ACCELERATOR_CHUNK_REPLICATES)
+
+
+def available_cores() -> int:
+    """Count the cores this process may use, which under Slurm or `taskset` is not all of them."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _clip(count: float, most: int) -> int:
+    return max(1, min(int(count), most))

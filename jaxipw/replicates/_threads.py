@@ -1,0 +1,54 @@
+"""Workers that are threads of this process."""
+
+from collections.abc import Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+from jaxipw.replicates._engine import Engine, Finished, Study, find_devices
+from jaxipw.replicates._sizing import Budget, available_cores
+
+
+class Threads:
+    span_seconds = 0.05
+
+    def __init__(self, pool: Executor, engine: Engine, chunk: int, threads: int) -> None:
+        self.chunk = chunk
+        self._pool = pool
+        self._engine = engine
+        self._threads = threads
+
+    def in_flight(self) -> int:
+        return 2 * self._threads
+
+    def submit(self, span: range) -> Future[Finished]:
+        return self._pool.submit(self._engine.compute, span)
+
+
+@contextmanager
+def thread_workers(
+    executor: ThreadPoolExecutor | None, study: Study, budget: Budget, devices: Any
+) -> Iterator[Threads]:
+    """Use the caller's thread pool, or else start one for this run."""
+    devices = find_devices(devices)
+    platform = devices[0].platform
+    if executor is not None:
+        wanted = pool_size(executor)
+    elif platform == "cpu":
+        # XLA keeps little more than one core busy with one call.
+        wanted = max(available_cores(), len(devices))
+    else:
+        wanted = len(devices)
+    chunk, threads = budget.divide(platform, wanted)
+    pool = executor or ThreadPoolExecutor(threads, thread_name_prefix="jaxipw")
+    try:
+        yield Threads(pool, Engine(study, chunk, threads, devices), chunk, threads)
+    finally:
+        if executor is None:
+            # A compiled call cannot be interrupted, and Ctrl-C should not wait for one.
+            pool.shutdown(wait=False)
+
+
+def pool_size(executor: Executor) -> int:
+    # Executors have no public size, but the standard ones and loky's agree on this attribute.
+    return getattr(executor, "_max_workers", None) or available_cores()
