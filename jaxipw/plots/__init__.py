@@ -1,0 +1,22 @@
+"""Figures of tidy tables, drawn with matplotlib.
+
+Every function returns a one-dimensional array of axes, one for each panel, and takes as `ax` one
+`Axes` or a sequence with one for each panel. Without `ax` it opens a pyplot figure, found at
+`axes[0].figure`. Labels are drawn as literal text, never as mathematics.
+"""
+
+from jaxipw.plots._balance import balance
+from jaxipw.plots._curves import contrasts, curves, intervals
+from jaxipw.plots._overlap import overlap
+from jaxipw.plots._studies import coverage, replicates, standard_errors
+
+__all__ = [
+    "balance",
+    "contrasts",
+    "coverage",
+    "curves",
+    "intervals",
+    "overlap",
+    "replicates",
+    "standard_errors",
+]

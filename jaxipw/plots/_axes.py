@@ -1,0 +1,43 @@
+"""Limits and ticks that read well."""
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from jaxipw.plots._style import GUIDE
+
+_ROUND = [1, 2, 5, 10]
+
+
+def round_ticks(bins: int = 6) -> ticker.Locator:
+    return ticker.MaxNLocator(bins, steps=_ROUND, min_n_ticks=3)
+
+
+def time_axis(ax: Axes, first: float, last: float, inches: float, digits: int = 0) -> None:
+    """Span the times, with room for `digits` under a tick. The caller's limits and ticks stay."""
+    if ax.get_autoscalex_on() and last > min(first, 0):
+        ax.set_xlim(min(first, 0), last + 0.02 * (last - min(first, 0)), auto=None)
+    if not isinstance(ax.xaxis.get_major_locator(), ticker.FixedLocator):
+        letters = max(digits, len(f"{last:.0f}") if last >= 1 else 5)
+        ax.xaxis.set_major_locator(round_ticks(int(np.clip(inches * 12 / (letters + 1), 2, 7))))
+
+
+def rest_on_zero(ax: Axes) -> None:
+    """Start the y axis just under 0 unless something is negative, so that a zero curve shows."""
+    low, high = ax.dataLim.intervaly
+    if ax.get_autoscaley_on() and 0 <= low <= high:
+        high = max(each.dataLim.y1 for each in ax.get_shared_y_axes().get_siblings(ax)) or 1.0
+        ax.set_ylim(-0.015 * high, 1.04 * high, auto=None)
+
+
+def null_axis(ax: Axes, null: float) -> None:
+    """Mark the value of no effect; ratios get a log axis with plain numbers."""
+    ax.axhline(null, **GUIDE)
+    if null != 1:
+        return
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    subs = (1, 2, 5) if high / low < 1000 else (1,)
+    ax.yaxis.set_major_locator(round_ticks() if high / low < 6 else ticker.LogLocator(subs=subs))
+    ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    ax.yaxis.set_minor_locator(ticker.NullLocator())

@@ -1,0 +1,207 @@
+"""Curves and contrasts over time, with their intervals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from jaxipw._errors import InputError
+from jaxipw.plots._axes import null_axis, rest_on_zero, time_axis
+from jaxipw.plots._panels import AxesArray, Entry, Panels, Target
+from jaxipw.plots._paths import Path, vertices
+from jaxipw.plots._risk_table import AtRisk, add_risk_tables
+from jaxipw.plots._style import INK, Style, style
+from jaxipw.plots._tables import OUTCOMES, by_time, describe, grid, present, require
+from jaxipw.plots._text import percent
+
+_VALUES = ("estimate", "lower", "upper", "band_lower", "band_upper")
+_OUTLINE: dict[str, Any] = {"linewidth": 0.9, "linestyle": (0, (1, 1.3))}
+
+
+def curves(
+    table: pd.DataFrame,
+    *,
+    at_risk: AtRisk | None = None,
+    start: float | None = 0.0,
+    steps: bool = True,
+    level: float | None = None,
+    xlabel: str = "Time",
+    ylabel: str = "Cumulative incidence",
+    legend_title: str | None = None,
+    ax: Target = None,
+) -> AxesArray:
+    """Draw the curve of each arm, in a panel for each cause, state or transition.
+
+    Args:
+        table: Columns `arm, time, estimate, lower, upper`, and optionally one of `cause, state,
+            transition`. Intervals are shaded; `band_lower, band_upper` are dotted. A curve ends at
+            its last estimate that is not NaN.
+        at_risk: A function from times to a table `arm, time, at_risk`, to be written under the
+            ticks. To choose the times, pass axes whose ticks are set.
+        start: The value at time 0, if the table has none. None begins at the first time.
+        steps: Right-continuous steps, or else straight lines.
+        level: The confidence level, for the legend.
+    """
+    require(table, "arm", "time", *_VALUES[:3])
+    limits = _limit_keys(table, level)
+    panels = _draw(table, ax, limits, legend_title, start=start, steps=steps, at_risk=at_risk)
+    return panels.finish(xlabel, ylabel, legend_title=legend_title)
+
+
+def contrasts(
+    table: pd.DataFrame,
+    *,
+    null: float = 0.0,
+    steps: bool = True,
+    level: float | None = None,
+    xlabel: str = "Time",
+    ylabel: str | None = None,
+    legend_title: str | None = None,
+    ax: Target = None,
+) -> AxesArray:
+    """Draw contrasts over time about a line at `null`, on a log axis if `null` is 1.
+
+    `table` is as for `curves`, with `arm` and `reference`, or with `effect` in their place.
+    """
+    require(table, "time", *_VALUES[:3])
+    limits = _limit_keys(table, level)
+    panels = _draw(table, ax, limits, legend_title, start=0.0, steps=steps, null=null)
+    return panels.finish(xlabel, _ylabel(ylabel, null), legend_title=legend_title)
+
+
+def intervals(
+    naive: pd.DataFrame,
+    corrected: pd.DataFrame,
+    *,
+    null: float | None = None,
+    start: float | None = 0.0,
+    steps: bool = True,
+    level: float | None = None,
+    xlabel: str = "Time",
+    ylabel: str | None = None,
+    legend_title: str | None = None,
+    ax: Target = None,
+) -> AxesArray:
+    """Draw naive pointwise intervals (dotted) over the corrected ones (shaded).
+
+    The tables hold the same curves, or the same contrasts, row for row. Contrasts are taken to be
+    differences unless `null` is 1. The other options are those of `curves`.
+    """
+    require(corrected, "time", *_VALUES[:3], name="corrected")
+    shared = [*present(corrected, "arm", "reference", "effect", *OUTCOMES), "time", "estimate"]
+    require(naive, *shared, "lower", "upper", name="naive")
+    for column in shared:
+        if not _agree(naive[column], corrected[column]):
+            raise InputError(
+                f"`naive` and `corrected` differ in column {column!r}. They must hold the same "
+                "estimates in the same order, and differ only in their intervals."
+            )
+    if null is None and present(corrected, "reference", "effect"):
+        null = 0.0
+    table = corrected.assign(band_lower=naive["lower"].array, band_upper=naive["upper"].array)
+    limits = _limit_keys(table, level, ("corrected interval", "naive interval"))
+    panels = _draw(table, ax, limits, legend_title, start=start, steps=steps, null=null)
+    return panels.finish(xlabel, _ylabel(ylabel, null), legend_title=legend_title)
+
+
+def draw_curve(ax: Axes, path: Path, look: Style, name: str, shade: float = 0.18) -> None:
+    """Draw an estimate, shade its interval, and outline any further limits."""
+    time, estimate, lower, upper, *outlines = path
+    alone = np.isfinite(estimate).sum() == 1  # a line through one point would not show
+    ax.plot(time, estimate, label=name, marker=look.marker if alone else "", zorder=3, **look.line)
+    ax.fill_between(time, lower, upper, color=look.colour, alpha=shade, linewidth=6 * alone)
+    for limit in outlines:
+        if np.isfinite(limit).any():
+            ax.plot(time, limit, color=look.colour, marker="_" if alone else "", **_OUTLINE)
+
+
+def _draw(
+    table: pd.DataFrame,
+    target: Target,
+    limits: list[Entry],
+    legend_title: str | None,
+    *,
+    start: float | None,
+    steps: bool,
+    null: float | None = None,
+    at_risk: AtRisk | None = None,
+) -> Panels:
+    outcome = present(table, *OUTCOMES)
+    series = ["effect"] if "effect" in table else ["arm", *present(table, "reference")]
+    require(table, *series)
+    cells, keys = grid(table, outcome, series)
+    names = {key: describe(series, key, nouns=not legend_title) for key in keys}
+    looks = dict(zip(keys, _looks(len(keys), series), strict=True))
+    paths = [
+        {key: _path(rows, null, start, steps) for key, rows in cell.items()}
+        for cell in cells.values()
+    ]
+    first, last = _span([path for cell in paths for path in cell.values()])
+
+    panels = Panels([describe(outcome, key) for key in cells], target)
+    panels.legend += [(Line2D([], [], **looks[key].line), names[key]) for key in keys] + limits
+    for ax, cell in zip(panels, paths, strict=True):
+        for key, path in cell.items():
+            draw_curve(ax, path, looks[key], names[key], np.clip(0.45 / len(keys), 0.07, 0.18))
+        time_axis(ax, first, last, panels.inches(ax)[0])
+        if null is None:
+            rest_on_zero(ax)
+        else:
+            null_axis(ax, null)
+    if at_risk is not None:
+        add_risk_tables(panels, at_risk, names, first, last)
+    return panels
+
+
+def _path(rows: pd.DataFrame, null: float | None, start: float | None, steps: bool) -> Path:
+    path = by_time(rows, *_VALUES[:3], *present(rows, *_VALUES[3:]))
+    if null == 1:
+        path[1:][path[1:] <= 0] = np.nan
+    # Only a difference is known at time 0: a ratio there is 0/0.
+    return vertices(path, start=None if null else start, steps=steps)
+
+
+def _span(paths: Sequence[Path]) -> tuple[float, float]:
+    """The first and last times at which anything is known."""
+    time, estimate = np.hstack(paths)[:2]
+    known = time if np.isnan(estimate).all() else time[~np.isnan(estimate)]
+    return known.min(), known.max()
+
+
+def _looks(count: int, series: Sequence[str]) -> list[Style]:
+    """An arm keeps the look it has in `curves`, where the reference comes first."""
+    if count == 1:
+        return [Style(INK)]
+    return [style(index + ("reference" in series)) for index in range(count)]
+
+
+def _limit_keys(
+    table: pd.DataFrame,
+    level: float | None,
+    kinds: tuple[str, str] = ("pointwise interval", "simultaneous band"),
+) -> list[Entry]:
+    shaded, dotted = (percent(kind, level) for kind in kinds)
+    keys: list[Entry] = []
+    if table["lower"].notna().any():
+        keys.append((Patch(color=INK, alpha=0.18, linewidth=0), shaded))
+    if table[present(table, *_VALUES[3:])].notna().any(axis=None):
+        keys.append((Line2D([], [], color=INK, **_OUTLINE), dotted))
+    return keys
+
+
+def _agree(one: pd.Series, other: pd.Series) -> bool:
+    if len(one) != len(other):
+        return False
+    if one.dtype.kind == other.dtype.kind == "f":
+        return np.allclose(one, other, equal_nan=True)
+    return np.array_equal(one, other)
+
+
+def _ylabel(ylabel: str | None, null: float | None) -> str:
+    if ylabel is not None:
+        return ylabel
+    return "Cumulative incidence" if null is None else "Ratio" if null == 1 else "Difference"

@@ -1,0 +1,156 @@
+"""The panels, labels and legend of every figure."""
+
+from collections.abc import Iterator, Sequence
+from math import ceil
+from typing import Any
+
+import numpy as np
+from jaxtyping import Shaped
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+
+from jaxipw._errors import InputError
+from jaxipw.plots._text import literal, wrap
+
+AxesArray = Shaped[np.ndarray, " panel"]
+Target = Axes | Sequence[Axes] | np.ndarray | None
+Entry = tuple[Artist, str]
+
+_SIZES = {1: (4.0, 2.7), 2: (2.9, 2.3)}  # inches inside the axes, by the number of columns
+_SMALLEST = (2.3, 1.9)
+_PAD = 0.12  # inches about each panel
+_LETTERS_PER_INCH = 12.5  # at 10 points
+
+
+class Panels:
+    """One axes for each title: the caller's, or those of a new figure that grows to fit them."""
+
+    def __init__(
+        self,
+        titles: Sequence[str],
+        ax: Target,
+        *,
+        columns: int | None = None,
+        height: float | None = None,
+        sharey: bool = False,
+    ) -> None:
+        self.titles, count = titles, len(titles)
+        if columns is None or columns > 4:
+            columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
+        self.rows, self.columns = ceil(count / columns), columns
+        self.width, usual_height = _SIZES.get(columns, _SMALLEST)
+        self.height = height or usual_height
+        self.legend: list[Entry] = []
+        self.figure: Figure | None = None
+        self.axes = self._create(sharey) if ax is None else _adopt(ax, titles)
+
+    def __iter__(self) -> Iterator[Axes]:
+        return iter(self.axes)
+
+    def leads_row(self, index: int) -> bool:
+        """Whether a panel labels its y axis. The caller's axes may lie anywhere, so all do."""
+        return self.figure is None or index % self.columns == 0
+
+    def inches(self, ax: Axes) -> tuple[float, float]:
+        """The width and height inside a panel."""
+        if self.figure is not None:
+            return self.width, self.height
+        return ax.bbox.width / ax.figure.dpi, ax.bbox.height / ax.figure.dpi
+
+    def finish(
+        self, xlabel: str | Sequence[str], ylabel: str, *, legend_title: str | None = None
+    ) -> AxesArray:
+        """Label the panels, add one legend, and size a new figure around all of it."""
+        for index, ax in enumerate(self):
+            across, up = (_LETTERS_PER_INCH * side for side in self.inches(ax))
+            below = xlabel if isinstance(xlabel, str) else xlabel[index]
+            literal(ax.set_xlabel(wrap(below, across * 1.1)))
+            if self.titles[index]:
+                heading = wrap(self.titles[index], across * 0.9)
+                literal(ax.set_title(heading, fontsize="medium", fontweight="bold"))
+            if self.leads_row(index):
+                literal(ax.set_ylabel(wrap(ylabel, up * 1.15)))
+        if self.figure is not None:
+            self._fit(self.figure, legend_title)
+        else:
+            across = _LETTERS_PER_INCH * self.inches(self.axes[0])[0]
+            _legend(self.axes[0], self.legend, legend_title, 0.8 * across, loc="best")
+        return self.axes
+
+    def _create(self, sharey: bool) -> AxesArray:
+        from matplotlib import pyplot
+
+        size = (self.columns * self.width * 1.3, self.rows * self.height * 1.3)
+        self.figure = pyplot.figure(figsize=size, layout="constrained")
+        self.figure.set_layout_engine(
+            "constrained", w_pad=_PAD / 2, h_pad=_PAD / 2, wspace=0, hspace=0
+        )
+        cells = self.figure.add_gridspec(self.rows, self.columns)
+        axes = np.empty(len(self.titles), dtype=object)
+        for index in range(len(axes)):
+            axes[index] = self.figure.add_subplot(cells[index], sharey=axes[0] if sharey else None)
+            axes[index].spines[["top", "right"]].set_visible(False)
+            axes[index].tick_params(labelsize="small")
+        return axes
+
+    def _fit(self, figure: Figure, title: str | None) -> None:
+        """Add the room that the text needs, so that long labels never squeeze the panels."""
+        margins = np.zeros((self.rows * self.columns, 4))
+        for index, ax in enumerate(self):
+            outer = ax.get_tightbbox(for_layout_only=True) or ax.bbox
+            margins[index] = np.abs(outer.extents - ax.bbox.extents) / figure.dpi
+        margins = margins.reshape(self.rows, self.columns, 4)
+        width = self.columns * (self.width + _PAD) + margins[..., ::2].max(axis=0).sum()
+        height = self.rows * (self.height + _PAD) + margins[..., 1::2].max(axis=1).sum()
+        height += _PAD + _legend_above(figure, self.legend, title, width)
+        figure.set_size_inches(width, height)
+
+
+def _adopt(ax: Target, titles: Sequence[str]) -> AxesArray:
+    axes = np.array(ax, dtype=object).ravel()
+    if not all(isinstance(each, Axes) for each in axes):
+        raise InputError(f"`ax` must be a matplotlib Axes or a sequence of them, not {ax!r}.")
+    if len(axes) != len(titles):
+        names = f" ({'; '.join(titles)})" if any(titles) else ""
+        raise InputError(
+            f"`ax` holds {len(axes)} axes, but the figure needs {len(titles)}{names}. "
+            "Pass one for each panel, or leave `ax` out."
+        )
+    return axes
+
+
+def _legend(
+    parent: Axes | Figure, entries: Sequence[Entry], title: str | None, letters: float, **place: Any
+) -> Legend:
+    legend = parent.legend(
+        [handle for handle, _ in entries],
+        ["text"] * len(entries),
+        title=wrap(title, letters) if title else None,
+        frameon=False,
+        fontsize="small",
+        title_fontsize="small",
+        handlelength=2.8,
+        columnspacing=1.5,
+        **place,
+    )
+    # Set afterwards, because some versions of matplotlib drop labels with a leading underscore.
+    for text, (_, name) in zip(legend.get_texts(), entries, strict=True):
+        text.set_text(wrap(name, letters))
+    literal(legend.get_title(), *legend.get_texts())
+    return legend
+
+
+def _legend_above(
+    figure: Figure, entries: Sequence[Entry], title: str | None, width: float
+) -> float:
+    """Add the flattest legend that fits in `width`, and return its height in inches."""
+    count = len(entries)
+    for columns in sorted({min(ceil(count / rows), 6) for rows in range(1, count + 1)})[::-1]:
+        legend = _legend(figure, entries, title, 44, loc="outside upper center", ncols=columns)
+        box = legend.get_window_extent()
+        if columns == 1 or box.width / figure.dpi <= width - 2 * _PAD:
+            break
+        legend.remove()
+    return box.height / figure.dpi

@@ -1,0 +1,159 @@
+"""Figures of a simulation study."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from jaxipw._errors import InputError
+from jaxipw.plots._axes import rest_on_zero, round_ticks, time_axis
+from jaxipw.plots._curves import draw_curve
+from jaxipw.plots._panels import AxesArray, Panels, Target
+from jaxipw.plots._paths import Path, vertices
+from jaxipw.plots._style import GUIDE, INK, Style, style
+from jaxipw.plots._tables import OUTCOMES, Key, by_time, describe, grid, present, require, split
+from jaxipw.plots._text import label, percent
+
+_Z = 1.96
+_BARS = "Bars: ±1.96 Monte Carlo standard errors"
+_THIN: dict[str, Any] = {"color": "0.55", "linewidth": 0.4, "alpha": 0.5}
+_TRUTH: dict[str, Any] = {"color": INK, "linewidth": 1.8, "zorder": 4}
+
+
+def coverage(
+    summary: pd.DataFrame, *, level: float = 0.95, xlabel: str = "Time", ax: Target = None
+) -> AxesArray:
+    """Draw the coverage of each procedure over time, in a panel for each arm and cause.
+
+    `summary` has the columns `procedure, arm, cause, time, coverage, coverage_mcse`.
+    """
+    nominal = percent("nominal level", level)
+    panels, cells, count = _procedures(summary, ax, "coverage", sharey=True)
+    times = np.unique(summary["time"].to_numpy(dtype=float))
+    gap = np.diff(times).min() if len(times) > 1 else max(times[0], 1.0) / 10
+    for panel, cell in zip(panels, cells, strict=True):
+        panel.axhline(level, **GUIDE)
+        for slot, look, (time, share, error) in cell:
+            shift = 0.6 * gap * (slot - (count - 1) / 2) / count  # so that bars do not coincide
+            panel.errorbar(time + shift, share, _Z * error, linewidth=0.8, **_marks(look))
+        panel.xaxis.set_major_locator(round_ticks(8))
+        if len(times) <= 10 and gap >= np.ptp(times) / 10:
+            panel.set_xticks(times, [f"{time:g}" for time in times])
+        panel.yaxis.set_major_locator(round_ticks())
+    panels.legend.append((Line2D([], [], **GUIDE), nominal))
+    return panels.finish(xlabel, "Coverage", legend_title=_BARS)
+
+
+def standard_errors(summary: pd.DataFrame, *, ax: Target = None) -> AxesArray:
+    """Draw the mean standard error against the standard deviation, a point for each time.
+
+    `summary` has the columns `procedure, arm, cause, time, se, se_mcse, sd, sd_mcse`. Each arm and
+    cause gets a panel. Points above the diagonal overstate the uncertainty.
+    """
+    panels, cells, _ = _procedures(summary, ax, "se", "sd")
+    for panel, cell in zip(panels, cells, strict=True):
+        for _, look, (_, se, se_error, sd, sd_error) in cell:
+            marks = _marks(look) | {"linestyle": ""}
+            panel.errorbar(sd, se, _Z * se_error, _Z * sd_error, **marks)
+        limits = [*panel.get_xlim(), *panel.get_ylim()]
+        span = min(limits), max(limits)
+        panel.axline((span[0], span[0]), (span[1], span[1]), **GUIDE)
+        panel.set(xlim=span, ylim=span)
+        for axis in (panel.xaxis, panel.yaxis):
+            axis.set_major_locator(round_ticks(5))
+    panels.legend.append((Line2D([], [], **GUIDE), "Equality"))
+    return panels.finish("Standard deviation", "Mean standard error", legend_title=_BARS)
+
+
+def replicates(
+    table: pd.DataFrame,
+    truth: pd.DataFrame,
+    *,
+    start: float | None = 0.0,
+    steps: bool = False,
+    level: float | None = None,
+    xlabel: str = "Time",
+    ylabel: str = "Cumulative incidence",
+    ax: Target = None,
+) -> AxesArray:
+    """Draw the curves of many replicates around the truth, in a panel for each arm and cause.
+
+    `table` has the columns `replicate, arm, cause, time, estimate`, and `truth` has `arm, cause,
+    time, truth`. If `table` has `lower` and `upper`, its first replicate is picked out with its
+    interval. The options are those of `curves`; the truth is never drawn in steps.
+    """
+    require(table, "replicate", "time", "estimate")
+    columns = _panel_columns(table)
+    require(truth, *columns, "time", "truth", name="truth")
+    picked = percent("pointwise interval", level)
+    cells, keys = grid(table, columns, ["replicate"])
+    truths = split(truth, columns)
+    if absent := [describe(columns, key) for key in cells if key not in truths]:
+        raise InputError(f"`truth` has no rows for {'; '.join(absent)}.")
+
+    def path(rows: pd.DataFrame, *values: str, steps: bool = steps) -> Path:
+        return vertices(by_time(rows, *values), start=start, steps=steps)
+
+    clouds = [[path(rows, "estimate").T for rows in cell.values()] for cell in cells.values()]
+    true = [path(truths[key], "truth", steps=False) for key in cells]
+    example = Style(style(1).colour, style(1).dashes) if {"lower", "upper"} <= {*table} else None
+    panels = _panels(columns, list(cells), ax)
+    for panel, cell, cloud, line in zip(panels, cells.values(), clouds, true, strict=True):
+        panel.add_collection(LineCollection(cloud, zorder=0.9, **_THIN))
+        panel.plot(*line, label="Truth", **_TRUTH)
+        if example and keys[0] in cell:
+            draw_curve(panel, path(cell[keys[0]], "estimate", "lower", "upper"), example, "", 0.25)
+        time_axis(panel, 0, table["time"].max(), panels.inches(panel)[0])
+        rest_on_zero(panel)
+    panels.legend += [
+        (Line2D([], [], **_TRUTH), "Truth"),
+        (Line2D([], [], color=_THIN["color"], linewidth=0.7), f"Estimates ({len(keys):,})"),
+    ]
+    if example:
+        panels.legend += [
+            (Line2D([], [], **example.line), "One estimate"),
+            (Patch(color=example.colour, alpha=0.25, linewidth=0), picked),
+        ]
+    return panels.finish(xlabel, ylabel)
+
+
+def _panel_columns(table: pd.DataFrame) -> list[str]:
+    arm = present(table, "arm", "reference") if "arm" in table else []
+    return arm + present(table, *OUTCOMES)
+
+
+def _panels(columns: list[str], keys: list[Key], ax: Target, sharey: bool = False) -> Panels:
+    """A row for each arm, where arms have several causes."""
+    per_arm = len(keys) // len({key[:1] for key in keys})
+    titles = [describe(columns, key) for key in keys]
+    return Panels(titles, ax, columns=per_arm if per_arm > 1 else None, sharey=sharey)
+
+
+def _procedures(
+    summary: pd.DataFrame, ax: Target, *measures: str, sharey: bool = False
+) -> tuple[Panels, list[list[tuple[int, Style, Path]]], int]:
+    """Panels with their legend; each one's series with slot and look; the number of slots."""
+    values = [name for measure in measures for name in (measure, f"{measure}_mcse")]
+    require(summary, "procedure", "time", *values, name="summary")
+    columns = _panel_columns(summary)
+    cells, keys = grid(summary, columns, ["procedure"])
+    measured = set(summary["procedure"][summary[measures[0]].notna()])
+    drawn = [key for key in keys if key[0] in measured]
+    looks = {key: style(index) for index, key in enumerate(keys)}
+    series = [
+        [(i, looks[key], by_time(cell[key], *values)) for i, key in enumerate(drawn) if key in cell]
+        for cell in cells.values()
+    ]
+    panels = _panels(columns, list(cells), ax, sharey)
+    for key in keys:
+        handle = Line2D([], [], linestyle="", **(_marks(looks[key]) if key in drawn else {}))
+        note = "" if key in drawn else " (not available)"
+        panels.legend.append((handle, label(key[0], "procedure") + note))
+    return panels, series, max(len(drawn), 1)
+
+
+def _marks(look: Style) -> dict[str, Any]:
+    return {"color": look.colour, "marker": look.marker, "markersize": 4}
