@@ -1,0 +1,21 @@
+"""Files and data frames to checked arrays, with the user's labels kept beside them."""
+
+from jaxipw.inputs import limits
+from jaxipw.inputs._design import Design
+from jaxipw.inputs._files import read_table
+from jaxipw.inputs._follow_up import FollowUp, read_subjects
+from jaxipw.inputs._stays import Stays, read_stays
+from jaxipw.inputs._subjects import Subjects
+from jaxipw.inputs._times import as_times
+
+__all__ = [
+    "Design",
+    "FollowUp",
+    "Stays",
+    "Subjects",
+    "as_times",
+    "limits",
+    "read_stays",
+    "read_subjects",
+    "read_table",
+]

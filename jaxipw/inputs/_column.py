@@ -1,0 +1,132 @@
+"""A column in one of a few plain forms, whatever its dtype was, with its missing values found."""
+
+import datetime
+import unicodedata
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Shaped
+
+from jaxipw._errors import InputError
+from jaxipw.inputs._messages import Mask, Rows, listing, show
+from jaxipw.inputs._missing import MISSING_SPELLINGS
+
+Kind = Literal["number", "duration", "date", "text", "category"]
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """For text and categories, `values` are positions in `levels`. Durations are in days."""
+
+    name: Hashable
+    rows: Rows
+    kind: Kind
+    values: Shaped[np.ndarray, " row"]
+    missing: Mask | None = None
+    levels: tuple[Any, ...] = ()
+    spellings: tuple[str, ...] = ()  # the texts that were read as missing
+
+    def __str__(self) -> str:
+        return f"Column {show(self.name)}"
+
+    @property
+    def is_coded(self) -> bool:
+        return self.kind in ("text", "category")
+
+    def take(self, chosen: np.ndarray, rows: Rows) -> Self:
+        """The chosen values, none of which may be missing, which `rows` now describes."""
+        return replace(self, rows=rows, values=self.values[chosen], missing=None)
+
+    def refuse(self, bad: Mask, problem: str, remedy: str) -> InputError:
+        """The error for the rows that are `bad`, with their values."""
+        values = pd.unique(self.values[bad])
+        shown = listing([self.levels[code] for code in values] if self.is_coded else values, 3)
+        return InputError(f"{self} has {problem} ({shown}) in {self.rows.name(bad)}. {remedy}")
+
+
+def read_column(name: Hashable, series: pd.Series, rows: Rows) -> Column:
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        codes = series.array.codes
+        return _coded(Column(name, rows, "category", codes), dtype.categories.tolist())
+    if dtype.kind in "biuf":
+        return Column(name, rows, "number", *_numbers(series))
+    if dtype.kind == "m":
+        days = series.to_numpy() / np.timedelta64(1, "D")
+        return Column(name, rows, "duration", days, _any(np.isnan(days)))
+    try:
+        codes, distinct = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        raise InputError(
+            f"Column {show(name)} holds lists or other collections. Each cell must be one value."
+        ) from None
+    if dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype):
+        return Column(name, rows, "date", codes, _any(codes < 0))
+    return _unboxed(_coded(Column(name, rows, "text", codes), distinct.tolist()))
+
+
+def _any(mask: Mask) -> Mask | None:
+    return mask if mask.any() else None
+
+
+def _numbers(series: pd.Series) -> tuple[np.ndarray, Mask | None]:
+    if isinstance(series.dtype, np.dtype):
+        values, missing = series.to_numpy(), None
+    else:  # nullable, with whole numbers kept whole: a long id does not survive as a float
+        dtype = getattr(series.dtype, "numpy_dtype", np.dtype(float))
+        missing = np.asarray(series.isna())
+        values = series.to_numpy(dtype, na_value=np.nan if dtype.kind == "f" else dtype.type(0))
+    if values.dtype.kind == "f":
+        missing = np.isnan(values)
+    return values, None if missing is None else _any(missing)
+
+
+def _tidy(value: Any) -> Any:
+    if isinstance(value, bytes):
+        value = value.decode(errors="backslashreplace")
+    if isinstance(value, str):
+        return unicodedata.normalize("NFC", value.strip())
+    return value.item() if isinstance(value, np.bool_ | np.integer | np.floating) else value
+
+
+def _coded(column: Column, distinct: list[Any]) -> Column:
+    """Trim the texts, join those that become equal, and give missing ones the code -1."""
+    tidy = [_tidy(value) for value in distinct]
+    levels = dict.fromkeys(tidy)
+    spellings = tuple(sorted(MISSING_SPELLINGS & levels.keys()))
+    codes = column.values
+    if spellings or len(levels) < len(tidy):
+        levels = {level: None for level in levels if level not in spellings}
+        position = {level: code for code, level in enumerate(levels)}
+        codes = np.array([*(position.get(value, -1) for value in tidy), -1])[codes]
+    missing = _any(codes < 0)
+    return replace(column, values=codes, missing=missing, levels=tuple(levels), spellings=spellings)
+
+
+def _unboxed(column: Column) -> Column:
+    """Python objects that are all numbers, all durations or all dates, as a column of that kind."""
+    levels = column.levels
+
+    def are(*types: type) -> bool:
+        return bool(levels) and all(isinstance(level, types) for level in levels)
+
+    if are(datetime.date, datetime.time, np.datetime64):
+        return replace(column, kind="date", levels=())
+    if are(datetime.timedelta, np.timedelta64):
+        days = np.array([level / datetime.timedelta(days=1) for level in levels], float)
+        return replace(column, kind="duration", values=days[column.values], levels=())
+    if are(int, float, Decimal):
+        numbers = np.array([_undecimal(level) for level in levels])
+        if numbers.dtype != object:  # whole numbers beyond 64 bits stay labels
+            return replace(column, kind="number", values=numbers[column.values], levels=())
+    return column
+
+
+def _undecimal(number: float | Decimal) -> float:
+    if not isinstance(number, Decimal):
+        return number
+    return int(number) if number.is_finite() and number == int(number) else float(number)

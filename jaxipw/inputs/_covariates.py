@@ -1,0 +1,112 @@
+"""Covariates as a list of columns, which is never evaluated, or as a formula."""
+
+import re
+from collections.abc import Hashable, Mapping, Set
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from jaxipw._errors import InputError
+from jaxipw.inputs._column import Column
+from jaxipw.inputs._design import INTERCEPT, Design, Named, check_size, make_design
+from jaxipw.inputs._labels import Labels
+from jaxipw.inputs._messages import Mask, Rows, show
+from jaxipw.inputs._table import Table
+from jaxipw.inputs._variables import Variable, read_variable
+
+_PLUS = re.compile(r"\+(?=[^`]*(?:`[^`]*`[^`]*)*$)")  # outside backticks
+_NAME = re.compile(r"`([^`]+)`|([^\W\d][\w.]*)")
+
+
+class Covariates(Protocol):
+    """The terms of one model, parsed but not yet applied to the data."""
+
+    @property
+    def columns(self) -> tuple[Hashable, ...]:
+        """The columns that the terms use, as the table spells them."""
+
+    def design(
+        self, data: Mapping[Hashable, Column], rows: Rows, active: Mask | None, notes: list[str]
+    ) -> Design: ...
+
+
+def parse_covariates(given: Any, table: Table, option: str) -> Covariates:
+    if isinstance(given, str):
+        names = _plain_names(given, table)
+        if names is None:
+            from jaxipw.inputs._formula import parse_formula  # formulaic is slow to import
+
+            return parse_formula(given, table, option)
+    elif pd.api.types.is_list_like(given) and not isinstance(given, Mapping | pd.DataFrame):
+        names = sorted(given, key=str) if isinstance(given, Set) else list(given)
+    else:
+        raise InputError(
+            f"{option} takes a formula or a list of column names, not {type(given).__name__}."
+        )
+    return ColumnList(option, tuple(dict.fromkeys(table.find(name, option) for name in names)))
+
+
+def _plain_names(formula: str, table: Table) -> list[str] | None:
+    """The names in a formula that only adds columns together, or None for any other."""
+    own = {name.strip() for name in table.names if isinstance(name, str)}
+    if formula.strip() in own - {"1"}:
+        return [formula]
+    names = []
+    for term in map(str.strip, _PLUS.split(formula.strip().removeprefix("~"))):
+        if found := _NAME.fullmatch(term):
+            names.append(found[1] or found[2])
+        elif term in own and term not in ("", "1"):
+            names.append(term)
+        elif term != "1":
+            return None
+    return names
+
+
+@dataclass(frozen=True)
+class ColumnList:
+    """Each column as it is or, if categorical, as indicators of all its levels but the first."""
+
+    option: str
+    columns: tuple[Hashable, ...]
+
+    def design(
+        self, data: Mapping[Hashable, Column], rows: Rows, active: Mask | None, notes: list[str]
+    ) -> Design:
+        size = len(rows.index)
+        variables = [(str(n), read_variable(data[n], active, notes)) for n in self.columns]
+        for name, variable in variables:
+            if isinstance(variable, Labels) and len(variable.values) == 1:
+                notes.append(f"Dropped {show(name)} from {self.option}: constant.")
+        check_size(self.option, 1 + sum(_width(v, True) for _, v in variables), size)
+        names, columns = _expand(variables, size, contrasts=True)
+        # The balance table comes later, when the user's arrays may have changed: point it at ours.
+        ends = np.cumsum([_width(variable, True) for _, variable in variables])
+        copies = [
+            (name, variable if isinstance(variable, Labels) else columns[end])
+            for (name, variable), end in zip(variables, ends, strict=True)
+        ]
+        every_level = partial(_expand, copies, size, contrasts=False)
+        return make_design(self.option, (names, columns), every_level, active, notes)
+
+
+def _width(variable: Variable, contrasts: bool) -> int:
+    return len(variable.values) - contrasts if isinstance(variable, Labels) else 1
+
+
+def _expand(variables: list[tuple[str, Variable]], size: int, contrasts: bool) -> Named:
+    """With `contrasts`, an intercept stands in for the first level of each category."""
+    columns = np.empty((contrasts + sum(_width(v, contrasts) for _, v in variables), size))
+    names = [INTERCEPT] if contrasts else []
+    columns[: len(names)] = 1
+    for name, variable in variables:
+        if isinstance(variable, Labels):
+            for code in range(contrasts, len(variable.values)):
+                np.equal(variable.codes, code, out=columns[len(names)])
+                names.append(f"{name}[{'T.' if contrasts else ''}{variable.values[code]}]")
+        else:
+            columns[len(names)] = variable
+            names.append(name)
+    return tuple(names), columns

@@ -1,0 +1,114 @@
+"""`read_subjects`: a table with one row for each subject, and at most one event in each row."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxipw.inputs import limits
+from jaxipw.inputs._design import Design
+from jaxipw.inputs._labels import Codes
+from jaxipw.inputs._messages import Mask, Rows
+from jaxipw.inputs._numbers import durations, interval
+from jaxipw.inputs._request import BASELINE_ROLES, Request, open_request
+from jaxipw.inputs._roles import event_positions, no_events, read_outcomes, too_many
+from jaxipw.inputs._subjects import Subjects, positive, read_baseline
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    """When and how each subject's follow-up ended.
+
+    Attributes:
+        time: The time of the event or of censoring.
+        entry: The time of late entry, always before `time`.
+        status: 0 if censored, and otherwise 1 plus a position in `causes`.
+        causes: The user's labels of the events seen in rows of positive case weight.
+        censoring: The covariates of the censoring model.
+        outcome: The covariates of the hazard models.
+        time_unit: "days" if the times were durations, and None if they were numbers.
+    """
+
+    time: Float[np.ndarray, " subject"]
+    entry: Float[np.ndarray, " subject"] | None
+    status: Int[np.ndarray, " subject"]
+    causes: tuple[Any, ...]
+    censoring: Design | None
+    outcome: Design | None
+    time_unit: str | None
+
+
+def read_subjects(
+    data: Any,
+    *,
+    time: Any,
+    event: Any,
+    treatment: Any,
+    covariates: Any = None,
+    censored: Any = 0,
+    reference: Any = None,
+    known_propensity: Any = None,
+    known_weights: Any = None,
+    sampling_weights: Any = None,
+    cluster: Any = None,
+    entry: Any = None,
+    censoring: Any = None,
+    outcome: Any = None,
+    missing: str = "raise",
+) -> tuple[Subjects, FollowUp]:
+    """Check competing-risks data and turn them into arrays. The options are `jaxipw.fit`'s.
+
+    Raises:
+        InputError: The data or options cannot be used. The message names the column and rows.
+    """
+    required = {"time": time, "event": event, "treatment": treatment}
+    baseline = known_propensity, known_weights, sampling_weights, cluster
+    optional = dict(zip(BASELINE_ROLES, baseline, strict=True), entry=entry)
+    models = {"covariates": covariates, "censoring": censoring, "outcome": outcome}
+    request = open_request(data, required, optional, models, missing)
+    with request.reporting():
+        kept = _drop_incomplete(request)
+        subjects = read_baseline(request, reference, kept)
+        follow_up = _follow_up(request, subjects, censored)
+    return replace(subjects, notes=tuple(dict.fromkeys(request.notes))), follow_up
+
+
+def _drop_incomplete(request: Request) -> Mask | None:
+    if (lost := request.incomplete()) is None:
+        return None
+    request.note_dropped(Rows(request.index), lost)
+    request.take(~lost, Rows(request.index[~lost]))
+    return ~lost
+
+
+def _follow_up(request: Request, subjects: Subjects, censored: Any) -> FollowUp:
+    if "entry" in request.roles:
+        remedy = "A subject must enter before follow-up ends: correct or remove those rows."
+        entry, time, unit = interval(request["entry"], request["time"], remedy)
+    else:
+        entry, (time, unit) = None, durations(request["time"])
+    status, causes = _status(request, subjects, censored)
+    sampled, rows = positive(subjects.case_weight), request["time"].rows
+    designs = {
+        option: model.design(request.columns, rows, sampled, request.notes)
+        for option, model in request.models.items()
+        if option != "covariates"
+    }
+    censoring, outcome = designs.get("censoring"), designs.get("outcome")
+    return FollowUp(time, entry, status, causes, censoring, outcome, unit)
+
+
+def _status(request: Request, subjects: Subjects, censored: Any) -> tuple[Codes, tuple[Any, ...]]:
+    column = request["event"]
+    labels = read_outcomes(column, limits.MAX_CAUSES, "cause", request.notes)
+    events = event_positions(column, labels, censored, request.notes)
+    active = positive(subjects.case_weight, subjects.known_weight)
+    if set(events).isdisjoint(labels.occurring(active)):
+        raise no_events(column, censored, weighted=active is not None)
+    events = sorted(set(events).intersection(labels.occurring(positive(subjects.case_weight))))
+    causes = tuple(labels.values[k] for k in events)
+    if len(causes) > limits.MAX_CAUSES:
+        raise too_many(column, causes, limits.MAX_CAUSES, "cause")
+    status = [events.index(k) + 1 if k in events else 0 for k in range(len(labels.values))]
+    return labels.recode(status), causes

@@ -1,0 +1,169 @@
+"""Columns of labels (arms, causes, states, levels, ids) as codes, and options that name a label."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from jaxipw._errors import InputError
+from jaxipw.inputs._column import Column
+from jaxipw.inputs._messages import Mask, fold, listing, show
+from jaxipw.inputs._numbers import numbers, parse_number
+
+Codes = Int[np.ndarray, " row"]
+
+_TRUTH = {"false": 0.0, "true": 1.0}
+_DENSE_RANGE = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """Each row's position among the values that occur, in declared or else sorted order."""
+
+    codes: Codes
+    values: tuple[Any, ...]
+
+    def occurring(self, active: Mask | None) -> list[int]:
+        """The positions of the values that are seen in the active rows."""
+        if active is None:
+            return list(range(len(self.values)))
+        return np.flatnonzero(np.bincount(self.codes[active])).tolist()
+
+    def recode(self, positions: Sequence[int]) -> Codes:
+        """The codes, with `positions[k]` in place of k."""
+        if list(positions) == list(range(len(positions))):
+            return self.codes
+        return np.array(positions, np.int32).take(self.codes)
+
+    def keep(self, order: Sequence[int]) -> "Labels":
+        """Only these values, in this order. Rows with any other value join the first."""
+        position = {old: new for new, old in enumerate(order)}
+        codes = self.recode([position.get(old, 0) for old in range(len(self.values))])
+        return Labels(codes, tuple(self.values[old] for old in order))
+
+
+def factorise(values: np.ndarray) -> tuple[Codes, np.ndarray]:
+    """Codes into the sorted distinct numbers. Small whole numbers are counted, not hashed."""
+    low, high = values.min().item(), values.max().item()
+    if -_DENSE_RANGE < low <= high < _DENSE_RANGE:
+        codes = values.astype(np.int32)
+        if values.dtype.kind != "f" or np.array_equal(codes, values):
+            return _count(codes, int(low), int(high), bool if values.dtype == bool else int)
+    codes, distinct = pd.factorize(values, sort=True)
+    if distinct.dtype.kind == "f" and max(-low, high) < 2**53 and not (distinct % 1).any():
+        distinct = distinct.astype(np.int64)  # a missing value is enough to turn 1 into 1.0
+    return codes.astype(np.int32), distinct
+
+
+def _count(codes: Codes, low: int, high: int, dtype: type) -> tuple[Codes, np.ndarray]:
+    if low:
+        codes -= low
+    if high - low < 8:
+        seen = np.array([k in (0, high - low) or (codes == k).any() for k in range(high - low + 1)])
+    else:
+        seen = np.bincount(codes) > 0
+    if not seen.all():
+        codes = (np.cumsum(seen, dtype=np.int32) - 1).take(codes)
+    return codes, (np.flatnonzero(seen) + low).astype(dtype)
+
+
+def label_key(label: Any) -> Hashable:
+    """What two spellings of one label have in common: 1, "1.0" and True, or "Male" and "male"."""
+    number = parse_number(label)
+    if number is not None and abs(number) < 2**53:
+        return number
+    text = fold(str(label))
+    return _TRUTH.get(text, text)
+
+
+def is_numeric(label: Any) -> bool:
+    return isinstance(label_key(label), float) or isinstance(label, int | float)
+
+
+def match(wanted: Any, values: Sequence[Any]) -> int | None:
+    """The position of the label that an option names, perhaps as text from the command line."""
+    wanted = wanted.item() if isinstance(wanted, np.generic) else wanted
+    exact = (k for k, value in enumerate(values) if type(value) is type(wanted) and value == wanted)
+    loose = (k for k, value in enumerate(values) if label_key(value) == label_key(wanted))
+    return next(exact, next(loose, None))
+
+
+def _order(label: Any) -> tuple[int, Any]:
+    key = label_key(label)
+    return (0, key) if isinstance(key, float) else (1, str(label))
+
+
+def read_labels(column: Column, notes: list[str], check: Callable[[Sequence[Any]], None]) -> Labels:
+    """The column as labels. `check` sees the distinct values first, and refuses too many."""
+    if column.kind in ("date", "duration"):
+        raise InputError(f"{column} holds {column.kind}s, but labels are needed.")
+    if not column.is_coded:
+        codes, distinct = factorise(numbers(column))
+        check(distinct)  # type: ignore[arg-type]
+        return Labels(codes, tuple(distinct.tolist()))
+    codes, used = factorise(column.values)
+    labels = Labels(codes, tuple(column.levels[code] for code in used.tolist()))
+    check(labels.values)
+    labels = _join_spellings(labels, column, notes)
+    if column.kind == "category":
+        return labels
+    return labels.keep(sorted(range(len(labels.values)), key=lambda k: _order(labels.values[k])))
+
+
+def _join_spellings(labels: Labels, column: Column, notes: list[str]) -> Labels:
+    groups = defaultdict(list)
+    for code, value in enumerate(labels.values):
+        groups[label_key(value)].append(code)
+    if len(groups) == len(labels.values):
+        return labels
+    counts = np.bincount(labels.codes)
+    values = []
+    for group in groups.values():
+        group.sort(key=lambda code: (-counts[code], repr(labels.values[code])))
+        spellings = [labels.values[code] for code in group]
+        values.append(spellings[0])
+        if len(group) == 1:
+            continue
+        if not _are_one_label(spellings):
+            raise InputError(
+                f"{column} has the labels {listing(spellings)}, which may or may not mean the "
+                "same. Spell them alike if they do, and make them clearly different if not."
+            )
+        notes.append(f"{column}: {listing(spellings)} were read as one label, {show(values[-1])}.")
+    position = {code: new for new, group in enumerate(groups.values()) for code in group}
+    return Labels(labels.recode([position[code] for code in sorted(position)]), tuple(values))
+
+
+def _are_one_label(spellings: list[Any]) -> bool:
+    """Case means nothing in a word. In a code it can: AA, Aa and aa are three genotypes."""
+    texts = {" ".join(str(spelling).split()) for spelling in spellings}
+    if len(texts) == 1:
+        return True
+    if is_numeric(spellings[0]):  # 1 and 1.0 are one label, but diagnoses 250.1 and 250.10 are two
+        return parse_number(spellings[0]) is None or label_key(spellings[0]) % 1 == 0  # type: ignore[operator]
+    is_word = max(map(len, texts)) > 2 or fold(min(texts)) == "no"
+    return is_word and all(t in (t.lower(), t.upper(), t.title(), t.capitalize()) for t in texts)
+
+
+def read_ids(column: Column, notes: list[str]) -> tuple[Codes, pd.Index]:
+    """Identifiers, in sorted order. There may be millions, and "007" need not be "7"."""
+    if not column.is_coded:
+        codes, distinct = factorise(column.values if column.kind == "date" else numbers(column))
+        return codes, pd.Index(distinct, name=column.name)
+    codes, used = factorise(column.values)
+    labels = Labels(codes, tuple(column.levels[code] for code in used.tolist()))
+    texts = [str(value) for value in labels.values]
+    if column.kind == "text":
+        labels = labels.keep(sorted(range(len(texts)), key=texts.__getitem__))
+    folded = pd.Series([text.casefold() for text in texts], dtype=object)
+    if (alike := folded.duplicated(keep=False)).any():
+        pair = sorted(texts[k] for k in np.flatnonzero(folded == folded[alike].iloc[0]))
+        notes.append(
+            f"{column} has values that differ only in case or type, such as {listing(pair)}. They "
+            "were kept apart: spell them alike if they are the same."
+        )
+    return labels.codes, pd.Index(labels.values, name=column.name, tupleize_cols=False)

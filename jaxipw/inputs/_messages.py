@@ -1,0 +1,53 @@
+"""The pieces that messages are made of: lists of values, places in the data, suggestions."""
+
+import difflib
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+Mask = Bool[np.ndarray, " row"]
+
+
+def show(value: Any) -> str:
+    """A value as the user would type it, cut short if it is long."""
+    text = repr(value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def listing(values: Sequence[Any] | np.ndarray | pd.Index, most: int = 5) -> str:
+    shown = ", ".join(map(show, values[:most]))
+    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def fold(text: str) -> str:
+    """What is left of a text when letter case and stray spaces are ignored."""
+    return " ".join(unicodedata.normalize("NFC", text.replace("\ufeff", "")).casefold().split())
+
+
+def suggest(wanted: Any, choices: Iterable[Any]) -> str:
+    """A sentence that offers the nearest choice, with a leading space, or else nothing."""
+    folded = {fold(str(choice)): choice for choice in choices}
+    near = difflib.get_close_matches(fold(str(wanted)), folded, n=1)
+    return f" Did you mean {show(folded[near[0]])}?" if near else ""
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """How a message points into the data: by index label or, in long data, by subject."""
+
+    index: pd.Index
+    noun: str = "row"
+    owner: Int[np.ndarray, " row"] | None = None  # positions in `index`, if rows share labels
+
+    def name(self, mask: Mask) -> str:
+        places = np.flatnonzero(mask) if self.owner is None else np.unique(self.owner[mask])
+        return f"{self.noun}{'' if len(places) == 1 else 's'} {listing(self.index[places])}"

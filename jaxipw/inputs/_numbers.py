@@ -1,0 +1,122 @@
+"""Columns that must hold numbers: durations, weights, probabilities and numeric covariates."""
+
+import re
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from jaxipw._errors import InputError
+from jaxipw.inputs._column import Column
+
+Floats = Float[np.ndarray, " row"]
+
+# Narrower than what float() takes, which includes "1_000" and "NAN".
+_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", re.ASCII)
+_LOCAL_NUMBER = re.compile(r"[-+\u2212]?\d+([.,'\s]\d{3})*([.,]\d+)?\s?%?")
+
+
+def parse_number(value: Any) -> float | None:
+    """The number that a label stands for, if it is one or spells one."""
+    spells_one = isinstance(value, str) and _NUMBER.fullmatch(value)
+    if not (spells_one or isinstance(value, int | float | Decimal)):
+        return None
+    try:
+        return float(value)
+    except OverflowError:
+        return np.inf
+
+
+def resembles_number(text: str) -> bool:
+    """Also true of a number written with a decimal comma, thousands marks or a percent sign."""
+    return parse_number(text) is not None or bool(_LOCAL_NUMBER.fullmatch(text))
+
+
+def numbers(column: Column, remedy: str = "") -> Shaped[np.ndarray, " row"]:
+    """Finite numbers of any dtype, which may share memory with the user's table."""
+    if column.kind == "date":
+        raise InputError(
+            f"{column} holds dates, but numbers are needed. Subtract the date on which follow-up "
+            "starts, as in data['end'] - data['start']."
+        )
+    values = _parse(column, remedy) if column.is_coded else column.values
+    if values.dtype.kind == "f" and not np.isfinite(values).all():
+        raise column.refuse(np.isinf(values), "infinite values", "Correct or remove them.")
+    return values
+
+
+def _parse(column: Column, remedy: str) -> Floats:
+    values = np.array([parse_number(level) for level in column.levels], float)[column.values]
+    if (stray := np.isnan(values)).any():
+        advice = _advice(str(column.levels[column.values[stray.argmax()]]))
+        raise column.refuse(stray, "text where numbers are needed", advice + remedy)
+    return values
+
+
+def _advice(text: str) -> str:
+    digits = sum(map(str.isdigit, text))
+    if digits >= 4 and any(text.count(mark) == 2 for mark in "-/."):
+        return "If these are dates, convert them and subtract the date on which follow-up starts."
+    if resembles_number(text):
+        return "Write plain numbers, with a decimal point and no thousands mark or unit."
+    return "Replace each with a number, or with a missing value."
+
+
+def durations(column: Column) -> tuple[Floats, str | None]:
+    """Times since the start of follow-up, and their unit if the column has one."""
+    values = numbers(column)
+    if values.dtype == bool:
+        raise InputError(f"{column} holds True and False, but lengths of time are needed.")
+    if values.min() < 0:
+        raise column.refuse(values < 0, "negative times", "Count time from the start of follow-up.")
+    return _widen(values), "days" if column.kind == "duration" else None
+
+
+def _widen(values: np.ndarray) -> Floats:
+    """A float64 copy. A time typed as 0.1 and kept in single precision must not fall after 0.1."""
+    wide = np.add(values, 0.0, dtype=float)  # the sum also turns -0.0 into 0.0
+    if values.dtype == np.float32:
+        for decimals in range(5):
+            if np.array_equal((typed := wide.round(decimals)).astype(np.float32), values):
+                return typed
+    return wide
+
+
+def interval(start: Column, stop: Column, remedy: str) -> tuple[Floats, Floats, str | None]:
+    """The two ends of intervals of positive length, and their common unit."""
+    (lower, lower_unit), (upper, unit) = durations(start), durations(stop)
+    if lower_unit != unit:
+        timed, plain = (stop, start) if unit else (start, stop)
+        raise InputError(
+            f"{timed} holds durations but column {plain.name!r} holds plain numbers, whose unit is "
+            "unknown. Give both in the same form."
+        )
+    if (empty := lower >= upper).any():
+        raise InputError(
+            f"{start} is not less than column {stop.name!r} in {start.rows.name(empty)}. {remedy}"
+        )
+    return lower, upper, unit
+
+
+def _unitless(column: Column) -> Floats:
+    if column.kind in ("duration", "date"):
+        raise InputError(f"{column} holds {column.kind}s, but plain numbers are needed.")
+    return numbers(column).astype(float)
+
+
+def weights(column: Column) -> Floats:
+    values = _unitless(column)
+    if values.min() < 0:
+        raise column.refuse(values < 0, "negative weights", "A weight must be 0 or more.")
+    if values.max() == 0:
+        raise InputError(f"{column} gives every {column.rows.noun} a weight of 0.")
+    return values
+
+
+def probabilities(column: Column) -> Floats:
+    values = _unitless(column)
+    if (outside := (values <= 0) | (values >= 1)).any():
+        remedy = "A propensity score must lie strictly between 0 and 1."
+        raise column.refuse(outside, "impossible propensity scores", remedy)
+    return values

@@ -1,0 +1,122 @@
+"""The treatment and event columns: which label is the reference, and which mean censored."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxipw._errors import InputError
+from jaxipw.inputs import limits
+from jaxipw.inputs._column import Column
+from jaxipw.inputs._labels import Labels, is_numeric, match, read_labels
+from jaxipw.inputs._messages import count, listing, show, suggest
+
+_MOST_NUMBERED_ARMS = 20
+_MOST_FRACTIONS = 10
+
+
+def _is_measurement(column: Column, values: Sequence[Any], most: int) -> bool:
+    """Whether numbers are too many, or repeat too seldom, to be codes."""
+    if column.kind != "number":
+        return False
+    if (np.asarray(values, float) % 1).any():
+        most = min(_MOST_FRACTIONS, max(2, len(column.values) // 2))
+    return len(values) > most
+
+
+def _note_strays(column: Column, values: Sequence[Any], noun: str, notes: list[str]) -> None:
+    words = [value for value in values if not is_numeric(value)]
+    if column.kind == "text" and 0 < len(words) < len(values):
+        notes.append(
+            f"{column} mixes numbers with text: {listing(words)} was read as {noun}. "
+            "If it stands for an unknown value, make it a missing value."
+        )
+
+
+def read_arms(column: Column, reference: Any, notes: list[str]) -> tuple[Labels, bool]:
+    """The arms with the reference first, and whether the choice of reference was a guess."""
+
+    def check(values: Sequence[Any]) -> None:
+        found = f"{count(len(values), 'distinct value')} ({listing(values, 3)})"
+        if _is_measurement(column, values, _MOST_NUMBERED_ARMS):
+            raise InputError(
+                f"{column} looks like a continuous treatment: it has {found}. Group it into a few "
+                "arms, as pandas.cut does. If each value is an arm, make it text or categorical."
+            )
+        if len(values) > limits.MAX_ARMS:
+            raise InputError(
+                f"{column} has {found}, and the limit is {limits.MAX_ARMS} arms. Check that it is "
+                "the treatment, or group its values."
+            )
+
+    arms = read_labels(column, notes, check)
+    if len(arms.values) < 2:
+        raise InputError(
+            f"{column} has only one arm, {show(arms.values[0])}. A comparison needs at least two."
+        )
+    if reference is None:
+        _note_strays(column, arms.values, "an arm", notes)
+        return arms, column.kind == "text" and not all(map(is_numeric, arms.values))
+    first = match(reference, arms.values)
+    if first is None:
+        raise InputError(
+            f"reference={show(reference)} is not an arm. {column} has {listing(arms.values, 10)}."
+            f"{suggest(reference, arms.values)}"
+        )
+    arms = arms.keep([first, *(k for k in range(len(arms.values)) if k != first)])
+    _note_strays(column, arms.values[1:], "an arm", notes)
+    return arms, False
+
+
+def read_outcomes(column: Column, most: int, noun: str, notes: list[str]) -> Labels:
+    """The labels of an event or state column, of which there may be `most` and a few codes."""
+
+    def check(values: Sequence[Any]) -> None:
+        if _is_measurement(column, values, 2 * most) or len(values) > 2 * most:
+            raise too_many(column, values, most, noun)
+
+    return read_labels(column, notes, check)
+
+
+def too_many(column: Column, values: Sequence[Any], most: int, noun: str) -> InputError:
+    return InputError(
+        f"{column} has {count(len(values), 'distinct value')} ({listing(values, 3)}), but should "
+        f"hold the labels of a few {noun}s (the limit is {most}). Check that it is the right "
+        "column, or group its values."
+    )
+
+
+def event_positions(column: Column, labels: Labels, censored: Any, notes: list[str]) -> list[int]:
+    """The positions of the labels that do not mean censored."""
+    codes = list(censored) if pd.api.types.is_list_like(censored) else [censored]
+    codes = [] if censored is None else codes
+    found = [match(code, labels.values) for code in codes]
+    absent = [code for code, position in zip(codes, found, strict=True) if position is None]
+    if absent:
+        held = listing(labels.values, 20)
+        # Numbers can lack their censoring code by chance. With words, the code is likely wrong.
+        numeric = all(map(is_numeric, [*labels.values, *absent])) and not pd.isna(absent).any()
+        if len(absent) == len(codes) and not numeric:
+            raise InputError(
+                f"{column} has the values {held}, and none is the censoring code {listing(absent)}."
+                f"{suggest(absent[0], labels.values)} Set censored to the value that means "
+                "censored, or to None if nobody is."
+            )
+        effect = "nobody is censored" if len(absent) == len(codes) else "it has no effect"
+        notes.append(
+            f"No row of column {show(column.name)} has the censoring code {listing(absent)}, so "
+            f"{effect}. Its values are {held}. Set censored to those that mean censored, or to "
+            "None if nobody is."
+        )
+    events = [k for k in range(len(labels.values)) if k not in found]
+    _note_strays(column, [labels.values[k] for k in events], "an event", notes)
+    return events
+
+
+def no_events(column: Column, censored: Any, weighted: bool) -> InputError:
+    rows = "every row of positive weight" if weighted else "every row"
+    return InputError(
+        f"Nobody has an event: in column {show(column.name)}, {rows} is censored "
+        f"(censored={show(censored)}). Check the column and the censoring code."
+    )

@@ -1,0 +1,196 @@
+"""`read_stays`: multi-state data in long form, with one row for each stay in a state."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxipw._errors import InputError
+from jaxipw.inputs._column import Column
+from jaxipw.inputs._labels import Codes, label_key, read_ids
+from jaxipw.inputs._messages import Mask, Rows, show
+from jaxipw.inputs._numbers import interval
+from jaxipw.inputs._request import BASELINE_ROLES, Request, describe_missing, open_request
+from jaxipw.inputs._roles import no_events
+from jaxipw.inputs._states import natural_order, read_states
+from jaxipw.inputs._subjects import Subjects, positive, read_baseline
+
+_PER_STAY = ("id", "start", "stop", "state", "event")
+_ROUNDING = 1e-14  # a start and a stop that were computed apart can differ in their last digits
+
+
+@dataclass(frozen=True, eq=False)
+class Stays:
+    """The stays, sorted by subject and then by time. Each begins where the last one ended.
+
+    Attributes:
+        subject: Positions in the subjects' index.
+        start: When the stay began, or came under observation.
+        stop: When it ended, always after `start`.
+        state: The state occupied, as a position in `states`.
+        next_state: The state entered at `stop`, or -1 if the stay was censored.
+        states: The user's labels: initial states, then others as reached, absorbing ones last.
+        time_unit: "days" if the times were durations, and None if they were numbers.
+    """
+
+    subject: Int[np.ndarray, " stay"]
+    start: Float[np.ndarray, " stay"]
+    stop: Float[np.ndarray, " stay"]
+    state: Int[np.ndarray, " stay"]
+    next_state: Int[np.ndarray, " stay"]
+    states: tuple[Any, ...]
+    time_unit: str | None
+
+
+def read_stays(
+    data: Any,
+    *,
+    id: Any,
+    start: Any,
+    stop: Any,
+    state: Any,
+    event: Any,
+    treatment: Any,
+    covariates: Any = None,
+    censored: Any = 0,
+    reference: Any = None,
+    known_propensity: Any = None,
+    known_weights: Any = None,
+    sampling_weights: Any = None,
+    cluster: Any = None,
+    missing: str = "raise",
+) -> tuple[Subjects, Stays]:
+    """Check multi-state data and turn them into arrays. The options are `jaxipw.fit_multistate`'s.
+
+    Raises:
+        InputError: The data or options cannot be used. The message names the column and subjects.
+    """
+    required = dict(zip(_PER_STAY, (id, start, stop, state, event), strict=True))
+    baseline = known_propensity, known_weights, sampling_weights, cluster
+    optional = dict(zip(BASELINE_ROLES, baseline, strict=True))
+    required["treatment"] = treatment
+    request = open_request(data, required, optional, {"covariates": covariates}, missing)
+    with request.reporting():
+        subject, ids, kept = _identify(request)
+        stays = _read_stays(request, subject, ids, censored)
+        _gather(request, subject, ids)
+        subjects = read_baseline(request, reference, kept)
+        active = positive(subjects.case_weight, subjects.known_weight)
+        movers = stays.subject[stays.next_state >= 0]
+        if len(movers) == 0 or (active is not None and not active[movers].any()):
+            raise no_events(request["event"], censored, weighted=active is not None)
+    return replace(subjects, notes=tuple(dict.fromkeys(request.notes))), stays
+
+
+def _identify(request: Request) -> tuple[Codes, pd.Index, Mask | None]:
+    """Give each row its subject, and drop the whole of any subject with a missing value."""
+    column = request["id"]
+    if column.missing is not None:
+        raise InputError(
+            f"{describe_missing(column, column.missing)} A stay with no id could be anyone's, so "
+            "it cannot be dropped safely. Fill in the id, or remove that subject's rows."
+        )
+    if column.kind in ("date", "duration"):
+        raise InputError(f"{column} holds {column.kind}s, but the subjects' ids are needed.")
+    subject, ids = read_ids(column, request.notes)
+    request.index, rows = ids, Rows(ids, "subject", subject)
+    request.columns = {name: replace(c, rows=rows) for name, c in request.columns.items()}
+    if (incomplete := request.incomplete()) is None:
+        return subject, ids, None
+    kept = np.bincount(subject, incomplete) == 0
+    request.note_dropped(Rows(ids, "subject"), ~kept)
+    chosen = kept[subject]
+    subject, ids = (np.cumsum(kept, dtype=np.int32) - 1)[subject[chosen]], ids[kept]
+    request.take(chosen, Rows(ids, "subject", subject))
+    return subject, ids, kept
+
+
+def _read_stays(request: Request, subject: Codes, ids: pd.Index, censored: Any) -> Stays:
+    remedy = "A stay must have a positive length: move a tied transition a little earlier or later."
+    start, stop, unit = interval(request["start"], request["stop"], remedy)
+    state, next_state, states = read_states(request, censored)
+    arrays = subject, start, stop, state, next_state
+    same = subject[1:] == subject[:-1]
+    if not np.where(same, start[1:] >= start[:-1], subject[1:] > subject[:-1]).all():
+        order = np.lexsort((start, subject))
+        subject, start, stop, state, next_state = (array[order] for array in arrays)
+    stays = Stays(subject, start, stop, state, next_state, states, unit)
+    _check_paths(stays, ids, request)
+    return _renumber(_join_pieces(stays))
+
+
+def _check_paths(stays: Stays, ids: pd.Index, request: Request) -> None:
+    """Each stay must begin when and where the subject's previous one ended."""
+    follows = stays.subject[1:] == stays.subject[:-1]
+    ended, began = stays.stop[:-1], stays.start[1:]
+    apart = follows & ((np.abs(began - ended) > _ROUNDING * ended) | (stays.stop[1:] <= ended))
+    reached = np.where(stays.next_state < 0, stays.state, stays.next_state)[:-1]
+    later = Rows(ids, "subject", stays.subject[1:])
+    start, stop, state, event = (show(request.roles[role]) for role in _PER_STAY[1:])
+    for bad, problem in (apart & (began < ended), "overlap"), (apart, "leave a gap"):
+        if bad.any():
+            raise InputError(
+                f"The stays of {later.name(bad)} {problem}: one ends at {show(ended[bad][0])} and "
+                f"the next starts at {show(began[bad][0])}. Each {start} must equal the {stop} of "
+                "the subject's previous stay."
+            )
+    if (bad := follows & (stays.state[1:] != reached)).any():
+        k = bad.argmax()
+        how = "was censored in" if stays.next_state[k] < 0 else "led to"
+        raise InputError(
+            f"A stay of {later.name(bad)} starts in a state that the previous one did not reach: "
+            f"it starts in {show(stays.states[stays.state[k + 1]])} after a stay that {how} "
+            f"{show(stays.states[reached[k]])}. Check columns {state} and {event}, and that the "
+            "censoring code is not also a state that can be entered."
+        )
+
+
+def _join_pieces(stays: Stays) -> Stays:
+    """A censored stay that goes on in the next row is one stay, which a reset clock must know."""
+    follows = np.append(False, stays.subject[1:] == stays.subject[:-1])
+    first = ~(follows & np.roll(stays.next_state < 0, 1))
+    last = np.roll(first, -1)
+    return replace(
+        stays,
+        subject=stays.subject[first],
+        start=np.where(follows, np.roll(stays.stop, 1), stays.start)[first],
+        stop=stays.stop[last],
+        state=stays.state[first],
+        next_state=stays.next_state[last],
+    )
+
+
+def _renumber(stays: Stays) -> Stays:
+    initial = stays.state[np.diff(stays.subject, prepend=-1) > 0]
+    order = natural_order(stays.state, stays.next_state, initial, len(stays.states))
+    position = np.append(np.argsort(order), -1).astype(np.int32)
+    states = tuple(stays.states[k] for k in order)
+    return replace(
+        stays, state=position[stays.state], next_state=position[stays.next_state], states=states
+    )
+
+
+def _gather(request: Request, subject: Codes, ids: pd.Index) -> None:
+    """Reduce the baseline columns to one row for each subject."""
+    chosen = np.empty(len(ids), int)
+    chosen[subject] = np.arange(len(subject))
+    own = chosen[subject]
+    per_stay = [request.roles[role] for role in _PER_STAY]
+    for name, column in request.columns.items():
+        if name not in per_stay and (changes := _changes(column, own)).any():
+            raise InputError(
+                f"{column} changes between the stays of {column.rows.name(changes)}. Treatment, "
+                "covariates, weights and clusters are those at baseline: repeat that value on "
+                "each of the subject's rows."
+            )
+    request.take(chosen, Rows(ids, "subject"))
+
+
+def _changes(column: Column, own: Codes) -> Mask:
+    changes = column.values != column.values[own]
+    if column.is_coded and changes.any():  # two spellings of one label are no change
+        keys = np.array([label_key(level) for level in column.levels], object)[column.values]
+        return keys != keys[own]
+    return changes

@@ -1,0 +1,55 @@
+"""One covariate column, as numbers or as the levels of a category."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxipw._errors import InputError
+from jaxipw.inputs import limits
+from jaxipw.inputs._column import Column
+from jaxipw.inputs._labels import Labels, read_labels
+from jaxipw.inputs._messages import Mask, listing
+from jaxipw.inputs._numbers import numbers, resembles_number
+
+Variable = np.ndarray | Labels
+
+_AS_CATEGORIES = "give it the category dtype, or wrap it in C() in a formula"
+_MOST_NUMERIC_LEVELS = 10
+_FEW_LEVELS = 20
+_SAMPLE_LEVELS = 2 * limits.MAX_LEVELS
+
+
+def read_variable(column: Column, active: Mask | None, notes: list[str]) -> Variable:
+    if column.kind == "category" or (column.kind == "text" and not _is_meant_as_numbers(column)):
+        return read_levels(column, active, notes)
+    values = numbers(column, f" If the values are categories, {_AS_CATEGORIES}.")
+    if column.kind == "text" and len(column.levels) > 2:
+        notes.append(
+            f"{column} holds numbers written as text, and was read as numbers. If they are "
+            f"categories, {_AS_CATEGORIES}."
+        )
+    return values
+
+
+def _is_meant_as_numbers(column: Column) -> bool:
+    """Bands such as "0", "1-3" and "4+" are levels. Numbers with a stray ">5000" are not."""
+    used = np.flatnonzero(np.bincount(column.values))[:_SAMPLE_LEVELS]
+    numeric = sum(resembles_number(str(column.levels[code])) for code in used)
+    return numeric > min(len(used) / 2, _MOST_NUMERIC_LEVELS)
+
+
+def check_levels(title: str, values: Sequence[Any], n_subjects: int) -> None:
+    found = f"{title} has {len(values):,} levels ({listing(values, 3)})"
+    remedy = "Group rare levels, use it as a number, or leave it out."
+    if len(values) > limits.MAX_LEVELS:
+        raise InputError(f"{found}, and the limit is {limits.MAX_LEVELS:,}. {remedy}")
+    if len(values) > max(_FEW_LEVELS, n_subjects / 2):
+        raise InputError(f"{found} for {n_subjects:,} subjects, like an identifier. {remedy}")
+
+
+def read_levels(column: Column, active: Mask | None, notes: list[str]) -> Labels:
+    """The levels seen in active rows, the baseline first."""
+    size = len(column.values)
+    labels = read_labels(column, notes, lambda values: check_levels(str(column), values, size))
+    return labels.keep(labels.occurring(active))
