@@ -81,6 +81,7 @@ def _numbers(series: pd.Series) -> tuple[np.ndarray, Mask | None]:
         missing = np.asarray(series.isna())
         values = series.to_numpy(dtype, na_value=np.nan if dtype.kind == "f" else dtype.type(0))
     if values.dtype.kind == "f":
+        values = values if values.itemsize in (4, 8) else values.astype(float)
         missing = np.isnan(values)
     return values, None if missing is None else _any(missing)
 

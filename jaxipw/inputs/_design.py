@@ -17,8 +17,9 @@ Square = Float[np.ndarray, "feature feature"]
 Vector = Float[np.ndarray, " feature"]
 Named = tuple[tuple[str, ...], Matrix]
 
-_BLOCK = 8192  # subjects at a time: they stay in cache, and BLAS starts no threads for so few
-_THIN = 12  # features up to which separate dot products beat one matrix product
+_BLOCK = 8192  # subjects at a time, so that they stay in cache
+_SERIAL_WORK = 200_000  # products past which OpenBLAS wakes its threads, which then spin
+_THIN = 64  # features up to which those threads cost more than they save
 _ROUNDING = 4 * np.finfo(float).eps
 _COLLINEAR = 1e-7  # the share of a column's spread that the earlier columns must leave unexplained
 _SAFE_PIVOT = 1e-3  # a Gram matrix squares the condition number, so it is trusted only this far
@@ -86,7 +87,7 @@ def make_design(
     mean, root = moments
     scale = np.linalg.norm(root, axis=0)
     standardise = _affine(np.diag(1 / scale), mean)
-    whiten = _affine(np.tril(np.linalg.inv(root / scale).T) / scale, mean)
+    whiten = _affine(np.linalg.inv(root / scale).T / scale, mean)
     return Design(names, columns, standardise, whiten, every_level, active)
 
 
@@ -99,17 +100,20 @@ def _affine(linear: Square, mean: Vector) -> Square:
 
 def _rough_centre(columns: Matrix, active: Mask | None) -> Vector:
     """Close enough to the mean that a large offset cancels before anything is squared."""
-    rows = np.arange(0, columns.shape[1], 1 + columns.shape[1] // 256)
-    if active is not None:
-        rows = np.flatnonzero(active)[:: 1 + np.count_nonzero(active) // 256]
-    centre = columns[:, rows].mean(axis=1)
+    if active is None:
+        sample = columns[:, :: 1 + columns.shape[1] // 256]
+    else:
+        sample = columns[:, np.flatnonzero(active)[:: 1 + np.count_nonzero(active) // 256]]
+    centre = sample.sum(axis=1) / sample.shape[1]
     centre[0] = 0
     return centre
 
 
 def _blocks(columns: Matrix, active: Mask | None, centre: Vector) -> Iterator[Matrix]:
-    for start in range(0, columns.shape[1], _BLOCK):
-        part = slice(start, start + _BLOCK)
+    width = len(columns)
+    step = min(_BLOCK, _SERIAL_WORK // width**2) if width <= _THIN else _BLOCK
+    for start in range(0, columns.shape[1], step):
+        part = slice(start, start + step)
         block = columns[:, part] - centre[:, None]
         yield block if active is None else block.compress(active[part], axis=1)
 
@@ -120,7 +124,7 @@ def _quick_moments(columns: Matrix, active: Mask | None) -> tuple[Vector, Square
     with np.errstate(all="ignore"):
         centre = _rough_centre(columns, active)
         for block in _blocks(columns, active, centre):
-            gram += np.vecdot(block[:, None], block) if len(block) <= _THIN else block @ block.T
+            gram += block @ block.T
         gram /= gram[0, 0]
         try:
             root = np.linalg.cholesky(gram, upper=True)

@@ -18,7 +18,7 @@ from jaxipw.inputs._table import Table
 _QUOTED = re.compile(r"""`([^`]+)`|"[^"]*"|'[^']*'""")
 _STAND_IN = re.compile(r"_quoted_(\d+)_")
 _BASES = ("bs", "cc", "cr", "cs", "poly")
-_FROM_R = {"factor": "C", "as.factor": "C", "ns": "cr", "rcs": "cr", "sqrt": "np.sqrt"}
+_FROM_R = {"factor": "C", "ns": "cr", "rcs": "cr", "sqrt": "np.sqrt"}
 
 
 class Use(NamedTuple):

@@ -1,6 +1,7 @@
 """Covariates as a formula. formulaic parses and encodes it, after each factor has been checked."""
 
 import math
+import re
 import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
@@ -109,7 +110,7 @@ class Formula:
         self._check_finite(title, np.asarray(pd.isna(raw)), rows)
         levels = pd.Series(raw).drop_duplicates().to_numpy()
         check_levels(f"{self.option}: {title}", levels, len(rows.index))
-        if len(levels) == 1:
+        if len(levels) == 1 and (title,) in self.terms:
             notes.append(f"Dropped {show(title)} from {self.option}: constant.")
         return len(levels)
 
@@ -155,11 +156,33 @@ def _encode(
     return matrix.model_spec.column_names, np.array(np.asarray(matrix).T, float, order="C")
 
 
+def _check_powers(text: str, option: str) -> None:
+    """In a formula, `age**2` crosses age with itself and is just age, which nobody means."""
+    outside, groups = re.sub(r"\s", "", text), 1
+    while groups:
+        outside, groups = re.subn(r"[({][^(){}]*[)}]", "#", outside)
+    if re.search(r"\w#?(\*\*|\^)", outside):
+        raise InputError(f"{option}: a power must be inside I(), as in 'age + I(age**2)'.")
+    if "." in re.split(r"[-+*:~#]", outside):
+        raise InputError(f"{option}: a formula cannot use '.' for all other columns. Name them.")
+
+
+def _register(factor: Factor, binder: Binder, factors: dict[str, str]) -> str:
+    """Add a factor's expression to `factors`, and return its title there."""
+    bind = binder.column if factor.eval_method.value == "lookup" else binder.bind
+    title, expression = binder.reveal(factor.expr), bind(factor.expr)
+    while title == "1" or factors.setdefault(title, expression) != expression:
+        title = f"`{title}`"  # a column can be named like the intercept, or like another factor
+    return title
+
+
 def parse_formula(text: str, table: Table, option: str) -> Formula:
     if not text.strip():
         raise InputError(f"{option} is empty. Name some columns, or leave the option out.")
     binder = Binder(table, option)
-    terms, factors = [], {}
+    _check_powers(binder.hide(text), option)
+    factors: dict[str, str] = {}
+    terms = []
     with _explained(f"{option}: cannot read the formula {show(text)}", _BACKTICKS):
         parsed = formulaic.Formula(binder.hide(text))
         if not isinstance(parsed, formulaic.SimpleFormula):
@@ -169,9 +192,6 @@ def parse_formula(text: str, table: Table, option: str) -> Formula:
             )
         for term in parsed:
             used = [factor for factor in term.factors if factor.eval_method.value != "literal"]
-            for factor in used:
-                bind = binder.column if factor.eval_method.value == "lookup" else binder.bind
-                factors[binder.reveal(factor.expr)] = bind(factor.expr)
-            terms.append(tuple(binder.reveal(factor.expr) for factor in used))
+            terms.append(tuple(_register(factor, binder, factors) for factor in used))
     products = tuple(filter(None, terms))
     return Formula(option, products, factors, binder.uses, binder.widest, () not in terms)

@@ -11,7 +11,7 @@ from jaxtyping import Int
 
 from jaxipw._errors import InputError
 from jaxipw.inputs._column import Column
-from jaxipw.inputs._messages import Mask, fold, listing, show
+from jaxipw.inputs._messages import Mask, Values, fold, listing, show
 from jaxipw.inputs._numbers import numbers, parse_number
 
 Codes = Int[np.ndarray, " row"]
@@ -86,7 +86,7 @@ def is_numeric(label: Any) -> bool:
 
 def match(wanted: Any, values: Sequence[Any]) -> int | None:
     """The position of the label that an option names, perhaps as text from the command line."""
-    wanted = wanted.item() if isinstance(wanted, np.generic) else wanted
+    wanted = wanted.item() if getattr(wanted, "shape", None) == () else wanted
     exact = (k for k, value in enumerate(values) if type(value) is type(wanted) and value == wanted)
     loose = (k for k, value in enumerate(values) if label_key(value) == label_key(wanted))
     return next(exact, next(loose, None))
@@ -97,16 +97,20 @@ def _order(label: Any) -> tuple[int, Any]:
     return (0, key) if isinstance(key, float) else (1, str(label))
 
 
-def read_labels(column: Column, notes: list[str], check: Callable[[Sequence[Any]], None]) -> Labels:
+def _used_levels(column: Column) -> Labels:
+    codes, used = factorise(column.values)
+    return Labels(codes, tuple(column.levels[code] for code in used.tolist()))
+
+
+def read_labels(column: Column, notes: list[str], check: Callable[[Values], None]) -> Labels:
     """The column as labels. `check` sees the distinct values first, and refuses too many."""
     if column.kind in ("date", "duration"):
         raise InputError(f"{column} holds {column.kind}s, but labels are needed.")
     if not column.is_coded:
         codes, distinct = factorise(numbers(column))
-        check(distinct)  # type: ignore[arg-type]
+        check(distinct)
         return Labels(codes, tuple(distinct.tolist()))
-    codes, used = factorise(column.values)
-    labels = Labels(codes, tuple(column.levels[code] for code in used.tolist()))
+    labels = _used_levels(column)
     check(labels.values)
     labels = _join_spellings(labels, column, notes)
     if column.kind == "category":
@@ -143,8 +147,10 @@ def _are_one_label(spellings: list[Any]) -> bool:
     texts = {" ".join(str(spelling).split()) for spelling in spellings}
     if len(texts) == 1:
         return True
-    if is_numeric(spellings[0]):  # 1 and 1.0 are one label, but diagnoses 250.1 and 250.10 are two
-        return parse_number(spellings[0]) is None or label_key(spellings[0]) % 1 == 0  # type: ignore[operator]
+    if isinstance(number := label_key(spellings[0]), float):
+        return (
+            number.is_integer()
+        )  # 1 and 1.0 are one label, but diagnoses 250.1 and 250.10 are two
     is_word = max(map(len, texts)) > 2 or fold(min(texts)) == "no"
     return is_word and all(t in (t.lower(), t.upper(), t.title(), t.capitalize()) for t in texts)
 
@@ -153,9 +159,13 @@ def read_ids(column: Column, notes: list[str]) -> tuple[Codes, pd.Index]:
     """Identifiers, in sorted order. There may be millions, and "007" need not be "7"."""
     if not column.is_coded:
         codes, distinct = factorise(column.values if column.kind == "date" else numbers(column))
+        if distinct.dtype.kind == "f" and np.abs(distinct).max() >= 2**53:
+            raise InputError(
+                f"{column} has identifiers too long for floating point, so different ones may "
+                "have become equal. Read them as text."
+            )
         return codes, pd.Index(distinct, name=column.name)
-    codes, used = factorise(column.values)
-    labels = Labels(codes, tuple(column.levels[code] for code in used.tolist()))
+    labels = _used_levels(column)
     texts = [str(value) for value in labels.values]
     if column.kind == "text":
         labels = labels.keep(sorted(range(len(texts)), key=texts.__getitem__))

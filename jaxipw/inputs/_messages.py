@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 Mask = Bool[np.ndarray, " row"]
+Values = Sequence[Any] | np.ndarray
 
 
 def show(value: Any) -> str:
@@ -19,7 +20,7 @@ def show(value: Any) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def listing(values: Sequence[Any] | np.ndarray | pd.Index, most: int = 5) -> str:
+def listing(values: Values | pd.Index, most: int = 5) -> str:
     shown = ", ".join(map(show, values[:most]))
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
 

@@ -1,6 +1,5 @@
 """The treatment and event columns: which label is the reference, and which mean censored."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,13 @@ from jaxipw._errors import InputError
 from jaxipw.inputs import limits
 from jaxipw.inputs._column import Column
 from jaxipw.inputs._labels import Labels, is_numeric, match, read_labels
-from jaxipw.inputs._messages import count, listing, show, suggest
+from jaxipw.inputs._messages import Values, count, listing, show, suggest
 
 _MOST_NUMBERED_ARMS = 20
 _MOST_FRACTIONS = 10
 
 
-def _is_measurement(column: Column, values: Sequence[Any], most: int) -> bool:
+def _is_measurement(column: Column, values: Values, most: int) -> bool:
     """Whether numbers are too many, or repeat too seldom, to be codes."""
     if column.kind != "number":
         return False
@@ -25,7 +24,7 @@ def _is_measurement(column: Column, values: Sequence[Any], most: int) -> bool:
     return len(values) > most
 
 
-def _note_strays(column: Column, values: Sequence[Any], noun: str, notes: list[str]) -> None:
+def _note_strays(column: Column, values: Values, noun: str, notes: list[str]) -> None:
     words = [value for value in values if not is_numeric(value)]
     if column.kind == "text" and 0 < len(words) < len(values):
         notes.append(
@@ -37,7 +36,7 @@ def _note_strays(column: Column, values: Sequence[Any], noun: str, notes: list[s
 def read_arms(column: Column, reference: Any, notes: list[str]) -> tuple[Labels, bool]:
     """The arms with the reference first, and whether the choice of reference was a guess."""
 
-    def check(values: Sequence[Any]) -> None:
+    def check(values: Values) -> None:
         found = f"{count(len(values), 'distinct value')} ({listing(values, 3)})"
         if _is_measurement(column, values, _MOST_NUMBERED_ARMS):
             raise InputError(
@@ -72,14 +71,14 @@ def read_arms(column: Column, reference: Any, notes: list[str]) -> tuple[Labels,
 def read_outcomes(column: Column, most: int, noun: str, notes: list[str]) -> Labels:
     """The labels of an event or state column, of which there may be `most` and a few codes."""
 
-    def check(values: Sequence[Any]) -> None:
+    def check(values: Values) -> None:
         if _is_measurement(column, values, 2 * most) or len(values) > 2 * most:
             raise too_many(column, values, most, noun)
 
     return read_labels(column, notes, check)
 
 
-def too_many(column: Column, values: Sequence[Any], most: int, noun: str) -> InputError:
+def too_many(column: Column, values: Values, most: int, noun: str) -> InputError:
     return InputError(
         f"{column} has {count(len(values), 'distinct value')} ({listing(values, 3)}), but should "
         f"hold the labels of a few {noun}s (the limit is {most}). Check that it is the right "

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from jaxipw._errors import InputError
 from jaxipw.inputs._column import Column
-from jaxipw.inputs._labels import Codes, label_key, read_ids
+from jaxipw.inputs._labels import Codes, read_ids, read_labels
 from jaxipw.inputs._messages import Mask, Rows, show
 from jaxipw.inputs._numbers import interval
 from jaxipw.inputs._request import BASELINE_ROLES, Request, describe_missing, open_request
@@ -179,7 +179,7 @@ def _gather(request: Request, subject: Codes, ids: pd.Index) -> None:
     own = chosen[subject]
     per_stay = [request.roles[role] for role in _PER_STAY]
     for name, column in request.columns.items():
-        if name not in per_stay and (changes := _changes(column, own)).any():
+        if name not in per_stay and (changes := _changes(column, own, request.notes)).any():
             raise InputError(
                 f"{column} changes between the stays of {column.rows.name(changes)}. Treatment, "
                 "covariates, weights and clusters are those at baseline: repeat that value on "
@@ -188,9 +188,9 @@ def _gather(request: Request, subject: Codes, ids: pd.Index) -> None:
     request.take(chosen, Rows(ids, "subject"))
 
 
-def _changes(column: Column, own: Codes) -> Mask:
+def _changes(column: Column, own: Codes, notes: list[str]) -> Mask:
     changes = column.values != column.values[own]
     if column.is_coded and changes.any():  # two spellings of one label are no change
-        keys = np.array([label_key(level) for level in column.levels], object)[column.values]
-        return keys != keys[own]
+        codes = read_labels(column, notes, check=lambda _: None).codes
+        return codes != codes[own]
     return changes

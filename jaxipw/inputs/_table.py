@@ -19,7 +19,8 @@ class Table:
 
     def find(self, name: Any, option: str) -> Hashable:
         """The table's own spelling of a name, which may differ in case and spaces."""
-        if not isinstance(name, str | int | float | np.number | tuple):
+        name = name.item() if isinstance(name, np.generic) else name
+        if not isinstance(name, str | int | float | tuple):
             raise InputError(f"{option} takes the name of a column, not {_kind(name)}.")
         found = [own for own in self.names if own is not pd.NA and own == name]
         found = found or [own for own in self.names if fold(str(own)) == fold(str(name))]

@@ -1,15 +1,12 @@
 """One covariate column, as numbers or as the levels of a category."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 
 from jaxipw._errors import InputError
 from jaxipw.inputs import limits
 from jaxipw.inputs._column import Column
 from jaxipw.inputs._labels import Labels, read_labels
-from jaxipw.inputs._messages import Mask, listing
+from jaxipw.inputs._messages import Mask, Values, listing
 from jaxipw.inputs._numbers import numbers, resembles_number
 
 Variable = np.ndarray | Labels
@@ -35,11 +32,13 @@ def read_variable(column: Column, active: Mask | None, notes: list[str]) -> Vari
 def _is_meant_as_numbers(column: Column) -> bool:
     """Bands such as "0", "1-3" and "4+" are levels. Numbers with a stray ">5000" are not."""
     used = np.flatnonzero(np.bincount(column.values))[:_SAMPLE_LEVELS]
-    numeric = sum(resembles_number(str(column.levels[code])) for code in used)
-    return numeric > min(len(used) / 2, _MOST_NUMERIC_LEVELS)
+    texts = [str(column.levels[code]) for code in used]
+    if sum(text[:1].isdigit() for text in texts) > _FEW_LEVELS:  # dates, or numbers with a unit
+        return True
+    return sum(map(resembles_number, texts)) > min(len(texts) / 2, _MOST_NUMERIC_LEVELS)
 
 
-def check_levels(title: str, values: Sequence[Any], n_subjects: int) -> None:
+def check_levels(title: str, values: Values, n_subjects: int) -> None:
     found = f"{title} has {len(values):,} levels ({listing(values, 3)})"
     remedy = "Group rare levels, use it as a number, or leave it out."
     if len(values) > limits.MAX_LEVELS:
