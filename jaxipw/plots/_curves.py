@@ -47,6 +47,8 @@ def curves(
         level: The confidence level, for the legend.
     """
     require(table, "arm", "time", *_VALUES[:3])
+    if at_risk is not None and not callable(at_risk):
+        raise InputError("`at_risk` must be a function of the times, such as `fit.at_risk`.")
     limits = _limit_keys(table, level)
     panels = _draw(table, ax, limits, legend_title, start=start, steps=steps, at_risk=at_risk)
     return panels.finish(xlabel, ylabel, legend_title=legend_title)
@@ -66,6 +68,7 @@ def contrasts(
     """Draw contrasts over time about a line at `null`, on a log axis if `null` is 1.
 
     `table` is as for `curves`, with `arm` and `reference`, or with `effect` in their place.
+    Ratios of zero or infinity have no place on a log axis and leave a gap.
     """
     require(table, "time", *_VALUES[:3])
     limits = _limit_keys(table, level)
@@ -198,7 +201,7 @@ def _agree(one: pd.Series, other: pd.Series) -> bool:
         return False
     if one.dtype.kind == other.dtype.kind == "f":
         return np.allclose(one, other, equal_nan=True)
-    return np.array_equal(one, other)
+    return one.array.equals(other.array) or np.array_equal(one, other)
 
 
 def _ylabel(ylabel: str | None, null: float | None) -> str:

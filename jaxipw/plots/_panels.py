@@ -18,9 +18,9 @@ AxesArray = Shaped[np.ndarray, " panel"]
 Target = Axes | Sequence[Axes] | np.ndarray | None
 Entry = tuple[Artist, str]
 
-_SIZES = {1: (4.0, 2.7), 2: (2.9, 2.3)}  # inches inside the axes, by the number of columns
+_SIZES = {1: (4.0, 2.7), 2: (2.8, 2.3)}  # inches inside the axes, by the number of columns
 _SMALLEST = (2.3, 1.9)
-_PAD = 0.12  # inches about each panel
+_PAD = 0.18  # inches about each panel
 _LETTERS_PER_INCH = 12.5  # at 10 points
 
 
@@ -75,8 +75,7 @@ class Panels:
         if self.figure is not None:
             self._fit(self.figure, legend_title)
         else:
-            across = _LETTERS_PER_INCH * self.inches(self.axes[0])[0]
-            _legend(self.axes[0], self.legend, legend_title, 0.8 * across, loc="best")
+            self._legend_inside(legend_title)
         return self.axes
 
     def _create(self, sharey: bool) -> AxesArray:
@@ -95,13 +94,25 @@ class Panels:
             axes[index].tick_params(labelsize="small")
         return axes
 
+    def _legend_inside(self, title: str | None) -> None:
+        """Put the legend in the first of the caller's panels where it hides the fewest lines."""
+        hidden = {}
+        for ax in [ax for ax in self if ax.get_legend() is None] or self.axes[:1]:
+            letters = 0.8 * _LETTERS_PER_INCH * self.inches(ax)[0]
+            legend = _legend(ax, self.legend, title, letters, loc="best")
+            box = legend.get_window_extent()
+            paths = (line.get_transform().transform_path(line.get_path()) for line in ax.lines)
+            hidden[legend] = sum(path.intersects_bbox(box, filled=False) for path in paths)
+        for legend in sorted(hidden, key=hidden.__getitem__)[1:]:
+            legend.remove()
+
     def _fit(self, figure: Figure, title: str | None) -> None:
         """Add the room that the text needs, so that long labels never squeeze the panels."""
-        margins = np.zeros((self.rows * self.columns, 4))
+        margins = np.zeros((self.rows, self.columns, 4))
         for index, ax in enumerate(self):
             outer = ax.get_tightbbox(for_layout_only=True) or ax.bbox
-            margins[index] = np.abs(outer.extents - ax.bbox.extents) / figure.dpi
-        margins = margins.reshape(self.rows, self.columns, 4)
+            beyond = np.subtract(outer.extents, ax.bbox.extents)
+            margins[divmod(index, self.columns)] = np.abs(beyond) / figure.dpi
         width = self.columns * (self.width + _PAD) + margins[..., ::2].max(axis=0).sum()
         height = self.rows * (self.height + _PAD) + margins[..., 1::2].max(axis=1).sum()
         height += _PAD + _legend_above(figure, self.legend, title, width)
@@ -128,7 +139,7 @@ def _legend(
         [handle for handle, _ in entries],
         ["text"] * len(entries),
         title=wrap(title, letters) if title else None,
-        frameon=False,
+        edgecolor="none",
         fontsize="small",
         title_fontsize="small",
         handlelength=2.8,

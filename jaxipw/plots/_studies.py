@@ -38,7 +38,8 @@ def coverage(
         panel.axhline(level, **GUIDE)
         for slot, look, (time, share, error) in cell:
             shift = 0.6 * gap * (slot - (count - 1) / 2) / count  # so that bars do not coincide
-            panel.errorbar(time + shift, share, _Z * error, linewidth=0.8, **_marks(look))
+            bars = np.minimum(_Z * error, [share, 1 - share])
+            panel.errorbar(time + shift, share, bars, **_marks(look))
         panel.xaxis.set_major_locator(round_ticks(8))
         if len(times) <= 10 and gap >= np.ptp(times) / 10:
             panel.set_xticks(times, [f"{time:g}" for time in times])
@@ -56,8 +57,7 @@ def standard_errors(summary: pd.DataFrame, *, ax: Target = None) -> AxesArray:
     panels, cells, _ = _procedures(summary, ax, "se", "sd")
     for panel, cell in zip(panels, cells, strict=True):
         for _, look, (_, se, se_error, sd, sd_error) in cell:
-            marks = _marks(look) | {"linestyle": ""}
-            panel.errorbar(sd, se, _Z * se_error, _Z * sd_error, **marks)
+            panel.errorbar(sd, se, _Z * se_error, _Z * sd_error, linestyle="", **_marks(look))
         limits = [*panel.get_xlim(), *panel.get_ylim()]
         span = min(limits), max(limits)
         panel.axline((span[0], span[0]), (span[1], span[1]), **GUIDE)
@@ -156,4 +156,6 @@ def _procedures(
 
 
 def _marks(look: Style) -> dict[str, Any]:
-    return {"color": look.colour, "marker": look.marker, "markersize": 4}
+    """Hollow markers, because procedures often agree and would hide one another."""
+    marker = {"marker": look.marker, "markersize": 4.5, "markerfacecolor": "none"}
+    return {"color": look.colour, "linewidth": 0.8, **marker}

@@ -1,4 +1,4 @@
-"""Colours, dashes and markers. Each alone tells series apart, so figures survive greyscale."""
+"""Colours, dashes and markers. Series differ in more than colour, so figures survive greyscale."""
 
 from typing import Any, NamedTuple
 
@@ -23,4 +23,5 @@ class Style(NamedTuple):
 
 def style(index: int) -> Style:
     """The look of the series at `index`."""
-    return Style(*(cycle[index % len(cycle)] for cycle in (_COLOURS, _DASHES, _MARKERS)))
+    cycles: tuple[Any, ...] = (_COLOURS, _DASHES, _MARKERS)
+    return Style(*(cycle[index % len(cycle)] for cycle in cycles))

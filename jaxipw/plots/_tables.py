@@ -34,6 +34,8 @@ def numbers(table: pd.DataFrame, column: str) -> Column:
     """A column as floats, with NaN for whatever has no place on an axis."""
     if column not in table:
         return np.full(len(table), np.nan)
+    if table[column].dtype.kind in "mM":
+        raise InputError(f"Column {column!r} must hold numbers; convert it to days or years.")
     try:
         values = table[column].to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError) as error:
