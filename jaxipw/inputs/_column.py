@@ -59,7 +59,7 @@ def read_column(name: Hashable, series: pd.Series, rows: Rows) -> Column:
         days = series.to_numpy() / np.timedelta64(1, "D")
         return Column(name, rows, "duration", days, _any(np.isnan(days)))
     try:
-        codes, distinct = pd.factorize(series)
+        codes, distinct = pd.factorize(series.array)
     except (TypeError, NotImplementedError):
         raise InputError(
             f"Column {show(name)} holds lists or other collections. Each cell must be one value."
@@ -87,6 +87,8 @@ def _numbers(series: pd.Series) -> tuple[np.ndarray, Mask | None]:
 
 
 def _tidy(value: Any) -> Any:
+    if isinstance(value, np.timedelta64):  # NumPy counts it among the integers
+        return pd.Timedelta(value) if np.datetime_data(value.dtype)[0] not in "YM" else str(value)
     if isinstance(value, bytes):
         value = value.decode(errors="backslashreplace")
     if isinstance(value, str):
@@ -117,7 +119,7 @@ def _unboxed(column: Column) -> Column:
 
     if are(datetime.date, datetime.time, np.datetime64):
         return replace(column, kind="date", levels=())
-    if are(datetime.timedelta, np.timedelta64):
+    if are(datetime.timedelta):
         days = np.array([level / datetime.timedelta(days=1) for level in levels], float)
         return replace(column, kind="duration", values=days[column.values], levels=())
     if are(int, float, Decimal):

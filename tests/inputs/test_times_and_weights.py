@@ -97,3 +97,8 @@ def test_requested_times_keep_their_order(times, expected):
 def test_unusable_requested_times_are_explained(times, message):
     with pytest.raises(InputError, match=message):
         as_times(times, None)
+
+
+def test_numpy_durations_among_objects_keep_their_unit():
+    times = pd.Series([np.timedelta64(864 * 10**11, "ns"), np.timedelta64(2, "D")], dtype=object)
+    assert as_times(times, "days").tolist() == [1, 2]
