@@ -59,7 +59,8 @@ def read_column(name: Hashable, series: pd.Series, rows: Rows) -> Column:
         days = series.to_numpy() / np.timedelta64(1, "D")
         return Column(name, rows, "duration", days, _any(np.isnan(days)))
     try:
-        codes, distinct = pd.factorize(series.values)
+        # Given a Series of objects, pandas 2 infers their type, and can fail at it.
+        codes, distinct = pd.factorize(series.to_numpy() if dtype == np.object_ else series)
     except (TypeError, NotImplementedError):
         raise InputError(
             f"Column {show(name)} holds lists or other collections. Each cell must be one value."
