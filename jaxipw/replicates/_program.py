@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree, Shaped, UInt32
 
+from jaxipw.replicates._lapack import without_deadlock
 from jaxipw.replicates._memo import Memo
 
 Task = Callable[[PRNGKeyArray, Any], dict[str, Array]]
@@ -33,11 +34,14 @@ class Program:
     """A task compiled for one device, one chunk size and the shapes of `shared`."""
 
     def __init__(self, loop: Callable[..., Any], chunk: int, shared: PyTree, device: Any) -> None:
-        here = jax.sharding.SingleDeviceSharding(device)
+        request = np.zeros(4, np.uint32)
+        # JAX releases disagree on how to construct the sharding of a single device.
+        here = jax.device_put(request, device).sharding
+        loop = without_deadlock(loop, device.platform)
         jitted = jax.jit(loop, in_shardings=here, out_shardings=here)
         with _pinned_settings():
             with _tracing:
-                lowered = jitted.lower(np.zeros(4, np.uint32), shared)
+                lowered = jitted.lower(request, shared)
             self._compiled = lowered.compile()
         self._chunk = chunk
         self._capacity = jax.tree.leaves(lowered.out_info)[0].shape[0]

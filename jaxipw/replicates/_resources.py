@@ -1,4 +1,4 @@
-"""The options that say where and how replicates run. None of them changes a result."""
+"""The options for where and how replicates run. They change a result by rounding at most."""
 
 import math
 import os

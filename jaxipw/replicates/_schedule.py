@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Generator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
 from typing import Protocol
 
 from jaxipw.replicates._engine import Finished
@@ -35,17 +35,29 @@ def compute(workers: Workers, gaps: list[range]) -> Generator[list[tuple[range, 
             while backlog.remaining and len(running) < limit:
                 span = backlog.take(shares=limit)
                 running[workers.submit(span)] = span
-            done, _ = wait(running, _POLL_SECONDS, FIRST_COMPLETED)
-            finished = [(running.pop(job), job.result()) for job in done if not job.exception()]
+            wait(running, _POLL_SECONDS, FIRST_COMPLETED)
+            # What `wait` returns omits jobs that were cancelled before they started.
+            errors = {job: _error_of(job) for job in running if job.done()}
+            finished = [(running.pop(job), job.result()) for job in errors if errors[job] is None]
             for span, result in finished:
                 backlog.learn(span, result)
             yield [(span, result.outputs) for span, result in finished]
             # Failures come last, so that the spans which finished beside them are kept.
-            for job in done:
-                job.result()
+            for error in errors.values():
+                if error is not None:
+                    raise error
     finally:
         for job in running:
             job.cancel()
+
+
+def _error_of(job: Future[Finished]) -> BaseException | None:
+    if job.cancelled() or isinstance(job.exception(), CancelledError):
+        return BrokenExecutor(
+            "The executor cancelled the run, as it does when a pool or cluster is shut down. "
+            "Run again on a live one. With a checkpoint, the finished replicates are kept."
+        )
+    return job.exception()
 
 
 class _Backlog:
