@@ -1,0 +1,186 @@
+"""Parsed cells to their final values, which are the same whatever format they came from."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxipw.inputs._files._numbers import (
+    OTHER_MARK,
+    Numerals,
+    guess_decimal,
+    is_mostly_numbers,
+    plain_number,
+    witnesses,
+)
+from jaxipw.inputs._files._options import Options
+
+EXACT_INTEGERS = 2.0**53  # from here on, floating point skips whole numbers
+
+_SAMPLE_CELLS = 500
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff"))
+_WIDE_NUMBER = re.compile(r"[\d+,.\-\uff0b-\uff0e]+")  # as East Asian keyboards type them
+_TRUTH = {"true": True, "false": False}
+
+
+def trim(text: str) -> str:
+    """The text without surrounding or invisible space, and with its accents composed."""
+    if text.isascii():
+        return text.strip()
+    text = text.translate(_INVISIBLE).strip()
+    return unicodedata.normalize("NFKC" if _WIDE_NUMBER.fullmatch(text) else "NFC", text)
+
+
+def clean(frame: pd.DataFrame, options: Options, *, trimmed: bool = False) -> pd.DataFrame:
+    """Trim every text, blank out every missing value, and give numbers their plain types.
+
+    Texts that are known to be `trimmed`, with their missing values blanked, are passed over.
+    """
+    for name, column in frame.items():
+        if trimmed and column.dtype.kind not in "iuf":
+            continue
+        if (cleaned := _clean_column(column, options)) is not column:
+            frame[name] = cleaned
+    return frame
+
+
+def _clean_column(column: pd.Series, options: Options) -> pd.Series:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return _clean_categories(column, options)
+    if column.dtype.kind in "iuf":
+        return _clean_numbers(column, options)
+    if _holds_text(column) and not _is_clean(column, options):
+        return _map_distinct(column, lambda values: [_clean_value(v, options) for v in values])
+    return column
+
+
+def _holds_text(column: pd.Series) -> bool:
+    if column.dtype != object:
+        return pd.api.types.is_string_dtype(column.dtype)
+    kind = pd.api.types.infer_dtype(column)
+    if kind.startswith("mixed"):  # or lists and records from Parquet, which are left alone
+        return any(isinstance(value, str) for value in column)
+    return kind == "string"
+
+
+def _clean_value(value: Any, options: Options) -> Any:
+    if not isinstance(value, str):
+        return np.nan if value in options.missing_codes else value
+    return np.nan if (text := trim(value)) in options.missing else text
+
+
+def _is_clean(column: pd.Series, options: Options) -> bool:
+    """A quick test, which spares an ordinary column a Python call for each cell."""
+    sample = _spread(column).dropna()
+    # Finding the distinct values of a column of identifiers takes longer than parsing the file.
+    is_repetitive = len(column) < 10_000 or sample.nunique() < 0.9 * len(sample)
+    values = (pd.Series(column.unique(), dtype=column.dtype) if is_repetitive else column).dropna()
+    if values.dtype == object and pd.api.types.infer_dtype(values) != "string":
+        return False
+    if len(values) > _SAMPLE_CELLS and _is_ascii(values):
+        return not values.isin(options.missing).any() and values.str.strip().equals(values)
+    return all(_clean_value(text, options) == text for text in values.tolist())
+
+
+def _is_ascii(texts: pd.Series) -> bool:
+    if hasattr(texts.str, "isascii"):  # from pandas 3 on
+        return bool(texts.str.isascii().all())
+    return "".join(texts.tolist()).isascii()
+
+
+def _clean_categories(column: pd.Series, options: Options) -> pd.Series:
+    labels = [_clean_value(value, options) for value in column.cat.categories.tolist()]
+    merged, categories = pd.factorize(pd.Series(labels))
+    codes = np.append(merged, -1)[column.cat.codes]
+    return pd.Series(pd.Categorical.from_codes(codes, categories, column.cat.ordered), column.index)
+
+
+def _clean_numbers(column: pd.Series, options: Options) -> pd.Series:
+    """Whole numbers become int64, so that an arm is 1 and not 1.0 even if it comes from SAS."""
+    if options.missing_codes and (coded := column.isin(options.missing_codes)).any():
+        return column.astype(float).mask(coded)
+    if column.dtype in (np.int64, np.uint64) or not isinstance(column.dtype, np.dtype):
+        return column
+    values = column.to_numpy()
+    is_whole = _is_whole(values[:_SAMPLE_CELLS]) and _is_whole(values)
+    return column.astype(np.int64) if is_whole else column
+
+
+def _is_whole(values: np.ndarray) -> bool:
+    with np.errstate(invalid="ignore"):
+        return bool(np.all((np.abs(values) < EXACT_INTEGERS) & (values == np.floor(values))))
+
+
+def _map_distinct(column: pd.Series, convert: Callable[[list[Any]], list[Any]]) -> pd.Series:
+    """Convert each distinct value once. Missing values stay missing."""
+    codes, values = pd.factorize(column)
+    converted = convert(values.tolist()) + [np.nan] * bool((codes < 0).any())
+    return pd.Series(converted).take(codes).set_axis(column.index)
+
+
+def convert_text(
+    frame: pd.DataFrame, options: Options, parsed: Numerals, usual_mark: str | None = None
+) -> pd.DataFrame:
+    """Turn the columns of numbers and of truth values that are still text into those.
+
+    `parsed` holds texts of numbers that the parser has already read, as evidence of the decimal
+    mark; `usual_mark` is a mark that needs no evidence.
+    """
+    numerals = {}
+    for name, column in frame.items():
+        sample = _sample(column) if _holds_text(column) else []
+        if is_mostly_numbers(sample):
+            numerals[name] = [v for v in column.unique().tolist() if isinstance(v, str)]
+        elif sample and all(str(value).lower() in _TRUTH for value in sample):
+            frame[name] = _map_distinct(column, _truth_values)
+    decimal = options.decimal or guess_decimal(
+        {**parsed, **numerals}, options.thousands, usual_mark
+    )
+    for name, texts in numerals.items():
+        # Under the wrong mark, half of such a column would be respelt a thousand times too large.
+        if OTHER_MARK[decimal] not in witnesses(texts, options.thousands):
+            frame[name] = _to_numbers(frame[name], decimal, options)
+    return frame
+
+
+def _sample(column: pd.Series) -> list[Any]:
+    """Values from all along the column, none of them missing."""
+    sample = _spread(column).dropna()
+    return (sample if len(sample) > _SAMPLE_CELLS / 5 else _spread(column.dropna())).tolist()
+
+
+def _spread(column: pd.Series) -> pd.Series:
+    if len(column) <= 20 * _SAMPLE_CELLS:
+        return column.iloc[:: max(1, len(column) // _SAMPLE_CELLS)]
+    # A stride would first copy the whole of a column that is held in chunks.
+    starts = range(0, len(column), len(column) // 10)
+    return pd.concat([column.iloc[i : i + _SAMPLE_CELLS // 10] for i in starts])
+
+
+def _truth_values(values: list[Any]) -> list[Any]:
+    truths = [_TRUTH.get(str(value).lower()) for value in values]
+    return values if None in truths else truths
+
+
+def _to_numbers(column: pd.Series, decimal: str, options: Options) -> pd.Series:
+    column = _map_distinct(column, lambda values: _numbers(values, decimal, options.thousands))
+    return _clean_column(column, options)  # a missing-value code may only now be recognised
+
+
+def _numbers(values: list[Any], decimal: str, thousands: str | None) -> list[Any]:
+    """The values as numbers if they all are, and otherwise as text."""
+    plain = [
+        plain_number(v, decimal, thousands) if isinstance(v, str) else plain_number(str(v), ".")
+        for v in values
+    ]
+    numbers = [text for text in plain if text is not None]
+    if len(numbers) < len(values):
+        # Respelling lets a later check tell the stray ">5000" from the "1,5" around it.
+        return [text or str(value) for text, value in zip(plain, values, strict=True)]
+    floats = [float(text) for text in numbers]
+    # Whole numbers this long are identifiers, which rounding could merge.
+    too_long = max(map(abs, floats)) >= EXACT_INTEGERS and all(map(str.isdigit, numbers))
+    return numbers if too_long else floats

@@ -1,0 +1,43 @@
+"""Calls to the libraries that do the parsing."""
+
+import importlib
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from jaxipw._errors import InputError, warn
+
+CUT_SHORT = "the file is cut short. Export or copy it again."
+
+
+def require(module: str, purpose: str) -> None:
+    """Check that an optional library is installed."""
+    try:
+        importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{purpose} needs {module}. Install it with: pip install 'jaxipw[files]'"
+        ) from None
+
+
+@contextmanager
+def library_errors(kind: str) -> Iterator[None]:
+    """Report whatever a parser raises as an `InputError`.
+
+    Parsers of binary formats raise nearly every exception on a damaged file. Their warnings are
+    about styles and the like, except those on undecodable text, which are passed on.
+    """
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            yield
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:
+            reason = " ".join(str(error).split())[:200] or type(error).__name__
+            raise InputError(
+                f"it is not a readable {kind} ({reason}). It may be cut short, damaged or "
+                "protected by a password: export or copy it again."
+            ) from error
+    if any(issubclass(warning.category, UnicodeWarning) for warning in caught):
+        warn(f"Some text in the {kind} is not UTF-8 and was read as Latin-1. Check the labels.")

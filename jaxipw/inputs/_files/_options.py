@@ -1,0 +1,85 @@
+"""The options of `read_table`, checked."""
+
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+from jaxipw._errors import InputError
+from jaxipw.inputs._files._numbers import OTHER_MARK, plain_number
+from jaxipw.inputs._missing import MISSING_SPELLINGS
+
+
+class Options(NamedTuple):
+    """What the user has settled. None leaves the matter to a guess."""
+
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    thousands: str | None
+    skip_rows: int | None
+    sheet: str | int | None
+    missing: frozenset[str]
+    missing_codes: frozenset[float]
+    given: frozenset[str]  # the names of those set, among the options that only some formats take
+
+    @classmethod
+    def checked(
+        cls,
+        encoding: Any,
+        delimiter: Any,
+        decimal: Any,
+        thousands: Any,
+        skip_rows: Any,
+        sheet: Any,
+        na_values: Any,
+    ) -> "Options":
+        if delimiter in ("tab", "\\t"):
+            delimiter = "\t"
+        _check("encoding", encoding, is_encoding(encoding), "an encoding such as 'cp1252'")
+        _check("delimiter", delimiter, _is_delimiter(delimiter), "one mark, such as ';', or 'tab'")
+        _check("decimal", decimal, decimal in (".", ","), "'.' or ','")
+        marks = (",", ".", " ", "'", "")
+        _check("thousands", thousands, thousands in marks, f"one of {marks}")
+        _check("thousands", thousands, thousands != decimal, "different from decimal")
+        _check("skip_rows", skip_rows, _is_count(skip_rows), "a whole number, 0 or more")
+        _check("sheet", sheet, isinstance(sheet, str) or _is_count(sheet), "a name or a position")
+        values = (encoding, delimiter, decimal, thousands, skip_rows, sheet)
+        given = frozenset(n for n, v in zip(cls._fields, values, strict=False) if v is not None)
+        decimal = decimal or OTHER_MARK.get(thousands)
+        extra = _na_texts(na_values)
+        codes = frozenset(float(n) for text in extra if (n := plain_number(text, ".", "")))
+        missing = MISSING_SPELLINGS | extra
+        return cls(encoding, delimiter, decimal, thousands, skip_rows, sheet, missing, codes, given)
+
+
+def _check(name: str, value: Any, valid: bool, expected: str) -> None:
+    if value is not None and not valid:
+        raise InputError(f"{name} must be {expected}, not {value!r}.")
+
+
+def is_encoding(value: Any) -> bool:
+    try:
+        "a".encode(value)
+    except (LookupError, TypeError, ValueError):
+        return False
+    return True
+
+
+def _is_delimiter(value: Any) -> bool:
+    if not (isinstance(value, str) and len(value) == 1 and value.isascii()):
+        return False
+    return not value.isalnum() and value not in '"\r\n\0.'
+
+
+def _is_count(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
+
+
+def _na_texts(na_values: Any) -> set[str]:
+    if na_values is None:
+        return set()
+    many = isinstance(na_values, Iterable) and not isinstance(na_values, str | bytes | dict)
+    values = list(na_values) if many else [na_values]
+    valid = all(isinstance(value, str | Real) for value in values)
+    _check("na_values", na_values, valid, "a list of texts and numbers")
+    return {str(value).strip() for value in values}
