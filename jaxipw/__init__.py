@@ -1,6 +1,58 @@
 """Counterfactual cumulative incidence under competing risks, by inverse probability weighting."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from jaxipw._errors import EstimationError, InputError, JaxipwWarning
 
+if TYPE_CHECKING:
+    from jaxipw import core, datasets, plots, propensity, simulation
+    from jaxipw.analysis import Fit, MultistateFit, fit, fit_multistate
+    from jaxipw.core import Cohort
+    from jaxipw.inputs import read_table
+    from jaxipw.propensity import PropensityModel
+    from jaxipw.simulation import simulate
+
 __version__ = "0.1.0"
-__all__ = ["EstimationError", "InputError", "JaxipwWarning"]
+__all__ = [
+    "Cohort",
+    "EstimationError",
+    "Fit",
+    "InputError",
+    "JaxipwWarning",
+    "MultistateFit",
+    "PropensityModel",
+    "core",
+    "datasets",
+    "fit",
+    "fit_multistate",
+    "plots",
+    "propensity",
+    "read_table",
+    "simulate",
+    "simulation",
+]
+
+# Names load on first use, so that `jaxipw --help` waits for neither JAX nor pandas.
+_HOMES = {
+    "Cohort": "core",
+    "Fit": "analysis",
+    "MultistateFit": "analysis",
+    "PropensityModel": "propensity",
+    "fit": "analysis",
+    "fit_multistate": "analysis",
+    "read_table": "inputs",
+    "simulate": "simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'jaxipw' has no attribute {name!r}")
+    module = import_module(f"jaxipw.{_HOMES.get(name, name)}")
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

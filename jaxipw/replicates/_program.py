@@ -5,8 +5,7 @@ run of a task, and a call can be as long or as short as the scheduler likes.
 """
 
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree, Shaped, UInt32
 
+from jaxipw._precision import pinned_settings
 from jaxipw.replicates._lapack import without_deadlock
 from jaxipw.replicates._memo import Memo
 
@@ -39,7 +39,7 @@ class Program:
         here = jax.device_put(request, device).sharding
         loop = without_deadlock(loop, device.platform)
         jitted = jax.jit(loop, in_shardings=here, out_shardings=here)
-        with _pinned_settings():
+        with pinned_settings():
             with _tracing:
                 lowered = jitted.lower(request, shared)
             self._compiled = lowered.compile()
@@ -67,17 +67,6 @@ def program_for(task: Task, chunk: int, shared: PyTree, device: Any) -> Program:
     key = (task, chunk, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
     loop = _loops.get(key, lambda: _loop_over_chunks(task, chunk))
     return _programs.get((loop, device), lambda: Program(loop, chunk, shared, device))
-
-
-@contextmanager
-def _pinned_settings() -> Iterator[None]:
-    """Fix, for this thread, the JAX settings that would change a result."""
-    with (
-        jax.enable_x64(True),
-        jax.default_prng_impl("threefry2x32"),
-        jax.threefry_partitionable(True),
-    ):
-        yield
 
 
 def _loop_over_chunks(task: Task, chunk: int) -> Callable[..., dict[str, Array]]:

@@ -6,12 +6,13 @@ import sys
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import jax
 
 from jaxipw._errors import InputError
+from jaxipw._options import whole_number
 
 DEFAULT_MEMORY = 512_000_000
 # A smaller budget is almost surely megabytes or gigabytes given where bytes are meant.
@@ -48,19 +49,6 @@ class Resources:
         object.__setattr__(self, "devices", _checked_devices(self.devices))
         if not (self.progress is None or isinstance(self.progress, bool)):
             raise InputError(f"progress must be True, False or None, not {self.progress!r}.")
-
-
-def whole_number(name: str, value: Any, *, least: int, bits: int) -> int:
-    """Return `value` as an `int` in `[least, 2**bits)`."""
-    if (
-        isinstance(value, Integral)
-        and not isinstance(value, bool)
-        and least <= int(value) < 2**bits
-    ):
-        return int(value)
-    raise InputError(
-        f"{name} must be an integer of at least {least} and below 2**{bits}, not {value!r}."
-    )
 
 
 def is_dask_client(executor: Any) -> bool:

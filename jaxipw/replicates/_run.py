@@ -8,13 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxipw._options import whole_number
 from jaxipw.replicates._checkpoint import Checkpoint
 from jaxipw.replicates._engine import Study
 from jaxipw.replicates._manifest import Manifest
 from jaxipw.replicates._processes import Processes
 from jaxipw.replicates._program import Outputs, Task
 from jaxipw.replicates._progress import progress_bar
-from jaxipw.replicates._resources import DEFAULT_MEMORY, Resources, is_dask_client, whole_number
+from jaxipw.replicates._resources import DEFAULT_MEMORY, Resources, is_dask_client
 from jaxipw.replicates._results import Results, spans_of
 from jaxipw.replicates._schedule import Workers, compute
 from jaxipw.replicates._sizing import Budget

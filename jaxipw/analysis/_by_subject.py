@@ -1,0 +1,84 @@
+"""Results with a row for each subject, on the user's index."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxipw._errors import InputError, warn
+from jaxipw.analysis._delta_method import DeltaMethod
+from jaxipw.analysis._fitted import Fitted
+from jaxipw.analysis._quantities import quantity_named
+from jaxipw.core._evaluate import Data
+from jaxipw.inputs import limits
+
+
+def weight_series(fitted: Fitted) -> pd.Series:
+    weight = fitted.weighting.weight * fitted.weighting.weight_unit
+    return pd.Series(_on_input(fitted, weight), fitted.subjects.input_index, name="weight")
+
+
+def score_frame(fitted: Fitted) -> pd.DataFrame:
+    scores = _on_input(fitted, scores_used(fitted))
+    return pd.DataFrame(
+        scores, fitted.subjects.input_index, pd.Index(fitted.subjects.arms, name="arm")
+    )
+
+
+def scores_used(fitted: Fitted) -> Float[np.ndarray, "subject arm"]:
+    if fitted.weighting.propensity is None:
+        raise InputError("With known_weights there are no propensity scores.")
+    limit = fitted.data.estimator.truncate or 0
+    return np.clip(fitted.weighting.propensity, limit, 1 - limit)
+
+
+def count_truncated(fitted: Fitted) -> int:
+    if fitted.data.estimator.truncate is None:
+        return 0
+    clipped = np.any(scores_used(fitted) != fitted.weighting.propensity, axis=1)
+    return int(np.count_nonzero(clipped & (fitted.weighting.weight > 0)))
+
+
+def influence_frame(fitted: Fitted, times: Any, of: str | None, variance: str) -> pd.DataFrame:
+    quantity, subjects, times = quantity_named(fitted, of), fitted.subjects, fitted.times(times)
+    by_curve = {quantity.axis: fitted.labels[quantity.axis]} if quantity.axis else {}
+    axes = {"arm": subjects.arms, **by_curve, "time": times}
+    cells = int(np.prod([len(labels) for labels in axes.values()]))
+    if cells * len(subjects.arm) > limits.MAX_INFLUENCE_CELLS:
+        raise InputError(
+            f"The influence of {len(subjects.arm):,} subjects on {cells:,} estimates is past the "
+            f"limit of {limits.MAX_INFLUENCE_CELLS:,} numbers. Ask for fewer times."
+        )
+    influence = DeltaMethod(fitted, times, variance).influence(quantity.name)
+    if (late := times[None] > fitted.known_until[:, None]).any():
+        warn("Some times are past the end of an arm's follow-up, so their influence is NaN.")
+        influence = np.where(late[:, None, None], np.nan, influence)
+    columns = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
+    return pd.DataFrame(
+        influence.swapaxes(0, 1).reshape(-1, cells), subjects.index, columns, copy=False
+    )
+
+
+def original_data(fitted: Fitted) -> Data:
+    """The data with no padding, and with the design and weights in the user's units."""
+    subjects, (_, data) = fitted.subjects, fitted.resized(*fitted.sizes)
+    case_weight = data.case_weight if subjects.case_weight is None else subjects.case_weight
+    original: dict[str, Any] = {
+        "design": subjects.design.columns,
+        "case_weight": case_weight,
+        "known_weight": subjects.known_weight,
+    }
+    return jax.tree.map(np.array, replace(data, **original))
+
+
+def _on_input(fitted: Fitted, values: np.ndarray) -> np.ndarray:
+    """Rows that were dropped come back as NaN."""
+    kept = fitted.subjects.kept
+    if kept is None:
+        return values
+    every = np.full((len(kept), *values.shape[1:]), np.nan)
+    every[kept] = values
+    return every

@@ -1,0 +1,126 @@
+"""Errors from the subjects' influence: chooses, and calls, the cheapest compiled program."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jaxipw._errors import InputError
+from jaxipw._options import one_of, whole_number
+from jaxipw.analysis._fitted import Fitted
+from jaxipw.analysis._padding import bucket, resize
+from jaxipw.core._evaluate import locate
+from jaxipw.core._timeline import Points
+from jaxipw.inference import _bands, _passes, _variance
+from jaxipw.inference._intervals import Linearised
+from jaxipw.inference._response import Moments, passes_at_once
+
+VARIANCES = ("corrected", "naive", "martingale")
+BAND_DRAWS = 2000
+_FEW_TIMES = 16
+
+_STATIC = {"static_argnames": ("quantity", "corrected")}
+_sweep = jax.jit(_variance.sweep, static_argnames="quantity")
+_by_cell = jax.jit(_passes.moments_by_cell, **_STATIC)  # type: ignore[call-overload]
+_by_cluster = jax.jit(_passes.moments_by_cluster, **_STATIC)  # type: ignore[call-overload]
+_influence = jax.jit(_passes.influence, **_STATIC)  # type: ignore[call-overload]
+_arm_covariance = jax.jit(_passes.arm_covariance, **_STATIC)  # type: ignore[call-overload]
+_deviations = jax.jit(_bands.largest_deviations, **_STATIC)  # type: ignore[call-overload]
+
+
+@dataclass(frozen=True, eq=False)
+class DeltaMethod:
+    fitted: Fitted
+    times: Float[np.ndarray, " time"]
+    variance: str = "corrected"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        one_of("variance", self.variance, VARIANCES)
+        whole_number("seed", self.seed, least=0)
+
+    def moments(self, quantity: str) -> Moments:
+        fitted, n_times = self.fitted, len(self.times)
+        if self.variance == "martingale":
+            self._check_martingale(quantity)
+        if self.variance == "martingale" or is_linear_in_time(fitted, quantity):
+            swept = self._call(_sweep, quantity, self._padded_points())[self.variance]
+            return Moments(*(values[..., :n_times] for values in swept))
+        cells = n_times * len(fitted.subjects.arms) * len(next(iter(fitted.labels.values())))
+        if 0 < fitted.subjects.n_clusters < cells:
+            passes = self._call(_by_cluster, quantity, self._padded_points(), self._corrected)
+            return Moments(*(values[..., :n_times] for values in passes))
+        return self._in_chunks(_by_cell, quantity)
+
+    def influence(self, quantity: str) -> Float[np.ndarray, "arm subject cause time"]:
+        return self._in_chunks(_influence, quantity)[:, : len(self.fitted.subjects.arm)]
+
+    def arm_covariance(
+        self, quantity: str
+    ) -> tuple[Float[np.ndarray, "arm cause time"], Float[np.ndarray, "arm arm cause time"]]:
+        return self._in_chunks(_arm_covariance, quantity)
+
+    def largest_deviations(
+        self, quantity: str, result: Linearised
+    ) -> Float[np.ndarray, "draw arm cause"]:
+        fitted, points = self.fitted, self._padded_points()
+        own, reference = (resize(part, len(points.time), 0) for part in result.standardised())
+        batch = passes_at_once(fitted.models, fitted.data)
+        arguments = quantity, points, self._corrected
+        batches = [
+            self._call(
+                _deviations, *arguments, own, reference, self.seed, np.arange(first, first + batch)
+            )
+            for first in range(0, BAND_DRAWS, batch)
+        ]
+        return np.concatenate(batches)[:BAND_DRAWS]
+
+    @property
+    def _corrected(self) -> bool:
+        if self.variance == "martingale":
+            raise InputError(
+                'variance="martingale" gives pointwise errors only: no band or influence.'
+            )
+        return self.variance == "corrected"
+
+    def _check_martingale(self, quantity: str) -> None:
+        if quantity != "cumulative_hazard":
+            raise InputError('variance="martingale" is for the cumulative hazard only.')
+        if not _variance.can_sweep(quantity, self.fitted.data):
+            raise InputError(
+                'variance="martingale" is not supported with cluster=, censoring= or several states.'
+            )
+
+    def _padded_points(self) -> Points:
+        n_times, n_slots = len(self.times), len(self.fitted.data.timeline.time)
+        size = bucket(n_times, least=_FEW_TIMES)
+        if size > _FEW_TIMES and n_times <= n_slots <= max(2 * n_times, 4096):
+            size = n_slots
+        points = locate(self.fitted.data, self.times)
+        return Points(resize(points.time, size), resize(points.slot, size))
+
+    def _in_chunks(self, program: Callable[..., PyTree], quantity: str) -> PyTree:
+        """A reverse pass grows with the number of times, so many times are taken a few at once."""
+        parts = [
+            self._call(program, quantity, points, self._corrected) for points in self._chunks()
+        ]
+        return jax.tree.map(lambda *x: np.concatenate(x, axis=-1)[..., : len(self.times)], *parts)
+
+    def _chunks(self) -> Iterator[Points]:
+        points, size = locate(self.fitted.data, self.times), min(len(self.times), _FEW_TIMES)
+        for first in range(0, len(self.times), size):
+            yield Points(
+                *(resize(array[..., first : first + size].copy(), size) for array in points)
+            )
+
+    def _call(self, program: Callable[..., PyTree], quantity: str, *arguments: Any) -> PyTree:
+        with jax.enable_x64(True):
+            results = program(quantity, self.fitted.models, self.fitted.data, *arguments)
+        return jax.tree.map(np.asarray, results)
+
+
+def is_linear_in_time(fitted: Fitted, quantity: str) -> bool:
+    return fitted.sweeps_precisely and _variance.can_sweep(quantity, fitted.data)

@@ -1,0 +1,138 @@
+"""The tables behind a fit's figures. `jaxipw.plots` draws them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxipw import plots
+from jaxipw._errors import InputError
+from jaxipw.analysis._by_subject import scores_used
+from jaxipw.analysis._delta_method import DeltaMethod, is_linear_in_time
+from jaxipw.analysis._fitted import Fitted
+from jaxipw.analysis._quantities import Quantity, quantity_named
+from jaxipw.analysis._risk_sets import at_risk_table
+from jaxipw.analysis._tables import Tables
+from jaxipw.inputs._messages import listing
+
+Axes = np.ndarray  # of matplotlib Axes, one for each panel
+
+_FINE_GRID, _COARSE_GRID = 4000, 200
+
+
+@dataclass(frozen=True)
+class Figure:
+    """What is common to the figures of one quantity over time."""
+
+    fitted: Fitted
+    times: Any
+    of: str | None
+    panels: Any
+    level: float
+    xlabel: str | None
+    ax: Any
+
+    def curves(
+        self, variance: str, transform: str | None, band: bool, seed: int, at_risk: bool
+    ) -> Axes:
+        table = self._table(None, variance, transform, band, seed)
+        risk = self._at_risk if at_risk else None
+        return plots.curves(
+            table, at_risk=risk, ylabel=self._quantity.title, start=None, **self._style
+        )
+
+    def contrast(self, scale: str, variance: str, band: bool, seed: int) -> Axes:
+        table = self._table(scale, variance, None, band, seed)
+        return plots.contrasts(
+            table, null=float(scale == "ratio"), ylabel=self._title(scale), **self._style
+        )
+
+    def intervals(self, scale: str | None) -> Axes:
+        naive, corrected = (self._table(scale, variance) for variance in ("naive", "corrected"))
+        null = None if scale is None else float(scale == "ratio")
+        return plots.intervals(
+            naive, corrected, null=null, start=None, ylabel=self._title(scale), **self._style
+        )
+
+    @property
+    def _quantity(self) -> Quantity:
+        return quantity_named(self.fitted, self.of)
+
+    @property
+    def _style(self) -> dict[str, Any]:
+        unit = f" ({self.fitted.time_unit})" if self.fitted.time_unit else ""
+        return {
+            "steps": self._quantity.is_step,
+            "level": self.level,
+            "xlabel": f"Time{unit}" if self.xlabel is None else self.xlabel,
+            "legend_title": str(self.fitted.subjects.columns["treatment"]),
+            "ax": self.ax,
+        }
+
+    def _title(self, scale: str | None) -> str:
+        title = self._quantity.title
+        return (
+            title
+            if scale is None
+            else f"{'Ratio of' if scale == 'ratio' else 'Difference in'} {title.lower()}"
+        )
+
+    def _table(
+        self,
+        scale: str | None,
+        variance: str,
+        transform: str | None = None,
+        band: bool = False,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        errors = DeltaMethod(self.fitted, self._grid(band), variance, seed)
+        # Where an estimate is NaN the line just ends, which needs no warning.
+        tables = Tables(errors, self.level, transform, band, report=lambda _: None)
+        return self._chosen(
+            tables.curves(self.of) if scale is None else tables.contrast(self.of, scale)
+        )
+
+    def _grid(self, band: bool) -> Float[np.ndarray, " time"]:
+        """Every event time, or enough of them that the eye cannot tell."""
+        fitted = self.fitted
+        if self.times is not None:
+            return np.unique(fitted.times(self.times))
+        times, last = fitted.event_times, fitted.spells.exit.max()
+        cheap = is_linear_in_time(fitted, self._quantity.name) and not band
+        most = _FINE_GRID if cheap else _COARSE_GRID
+        if len(times) > most:
+            by_rank = times[np.linspace(0, len(times) - 1, most // 2).astype(int)]
+            times = np.append(by_rank, np.linspace(0, last, most // 2))
+        return np.unique(np.concatenate([[0], times, np.minimum(fitted.known_until, last)]))
+
+    def _chosen(self, table: pd.DataFrame) -> pd.DataFrame:
+        if self.panels is None:
+            return table
+        axis = self._quantity.axis
+        labels = self.fitted.labels[axis] if axis else ()
+        wanted = list(self.panels) if pd.api.types.is_list_like(self.panels) else [self.panels]
+        if not wanted or any(label not in labels for label in wanted):
+            choices = f"one or more of {listing(labels, 20)}" if axis else "left out for survival"
+            raise InputError(f"panels must be {choices}, not {self.panels!r}.")
+        return pd.concat([table[table[axis] == label] for label in wanted])
+
+    def _at_risk(self, times: Any) -> pd.DataFrame:
+        # Whoever enters at time 0 is not at risk until just after it, but belongs in its column.
+        times = np.asarray(times, float)
+        table = at_risk_table(self.fitted, np.maximum(times, np.finfo(float).tiny))
+        table["time"] = np.resize(times, len(table))
+        return table.groupby(["arm", "time"], sort=False, as_index=False)["at_risk"].sum()
+
+
+def overlap(fitted: Fitted, weighted: bool, ax: Any) -> Axes:
+    subjects, weight = fitted.subjects, fitted.weighting.weight
+    kept, arms = weight > 0, pd.Index(subjects.arms)
+    return plots.overlap(
+        pd.DataFrame(scores_used(fitted)[kept], columns=arms),
+        pd.Categorical.from_codes(subjects.arm[kept], arms),
+        weights=weight[kept] if weighted else None,
+        legend_title=str(subjects.columns["treatment"]),
+        ax=ax,
+    )

@@ -1,0 +1,57 @@
+"""Fits the Cox models of censoring and of the causes, and says what went wrong with them."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxipw._errors import EstimationError
+from jaxipw.core._censoring import final_censoring_weight
+from jaxipw.core._cohort import Cohort
+from jaxipw.core._cox import Cox, CoxReport
+from jaxipw.core._models import solve_cox
+from jaxipw.inputs import Design
+from jaxipw.propensity import Status
+
+_LARGE_WEIGHT = 50
+
+
+def fit_hazard_models(
+    cohort: Cohort, designs: dict[str, Design], arms: Sequence[Any], causes: Sequence[Any]
+) -> tuple[dict[str, Cox], list[str]]:
+    """The models, and doubts about them."""
+    if not designs:
+        return {}, []
+    models, reports, censoring_weight = jax.tree.map(np.asarray, _solve(cohort))
+    for option, report in reports.items():
+        for cause, arm in np.argwhere(report.status != Status.CONVERGED):
+            subject = "censoring" if option == "censoring" else f"cause {causes[cause]!r}"
+            covariate = designs[option].names[1 + report.suspect[cause, arm]]
+            problem = (
+                f"is singular: {covariate!r} is constant, or collinear with others, among those at risk"
+                if report.status[cause, arm] == Status.SINGULAR
+                else f"diverges: the coefficient of {covariate!r} grows without bound, as when one "
+                "of its levels has no such events"
+            )
+            raise EstimationError(
+                f"The Cox model of {subject} in arm {arms[arm]!r} {problem}. "
+                f"Remove that covariate from {option}=, or group its levels."
+            )
+    return models, list(_weight_doubts(censoring_weight[cohort.case_weight > 0]))
+
+
+@jax.jit
+def _solve(cohort: Cohort) -> tuple[dict[str, Cox], dict[str, CoxReport], Array]:
+    models, reports = solve_cox(cohort)
+    return models, reports, final_censoring_weight(models["censoring"], cohort)
+
+
+def _weight_doubts(weight: Float[np.ndarray, " subject"]) -> Iterator[str]:
+    if large := np.count_nonzero(weight > _LARGE_WEIGHT):
+        yield (
+            f"Very large censoring weights: above {_LARGE_WEIGHT} for {large:,} of the subjects by the "
+            f"end of their follow-up, and up to {weight.max():.3g}. Estimates at late times rest on "
+            "few people. Report earlier times, or simplify the censoring model."
+        )

@@ -1,0 +1,229 @@
+"""`fit_multistate`: from a table of stays to a `MultistateFit`."""
+
+from collections.abc import Hashable
+from graphlib import CycleError
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxipw._errors import InputError
+from jaxipw._options import one_of
+from jaxipw.analysis._assembly import padded_timeline, report_doubts, with_weight
+from jaxipw.analysis._fit import Covariates
+from jaxipw.analysis._fitted import Fitted, Spells
+from jaxipw.analysis._padding import bucket, resize
+from jaxipw.analysis._results import MultistateFit
+from jaxipw.analysis._risk_sets import entry_doubts, known_until
+from jaxipw.analysis._weighting import PendingWeighting, choose_estimator
+from jaxipw.core._estimator import Estimator
+from jaxipw.core._histories import Histories, Transitions, downstream_order
+from jaxipw.core._models import Models
+from jaxipw.core._semi_markov import LATTICE_POINTS
+from jaxipw.core._timeline import Timeline, build_timeline
+from jaxipw.inputs import Stays, Subjects, read_stays
+from jaxipw.inputs._messages import listing
+from jaxipw.propensity import PropensityModel
+
+_DIGITS = 12  # of a duration: a difference of two times has rounding error in the rest
+
+
+def fit_multistate(
+    data: Any,
+    *,
+    id: Hashable,
+    start: Hashable,
+    stop: Hashable,
+    state: Hashable,
+    event: Hashable,
+    treatment: Hashable,
+    covariates: Covariates = None,
+    censored: Any = 0,
+    clock: str = "forward",
+    reference: Any = None,
+    propensity: str | PropensityModel = "logistic",
+    estimand: str = "ate",
+    known_propensity: Hashable | None = None,
+    known_weights: Hashable | None = None,
+    truncate: float | None = None,
+    sampling_weights: Hashable | None = None,
+    cluster: Hashable | None = None,
+    missing: str = "raise",
+) -> MultistateFit:
+    """Estimate the probability of being in each state had everyone been given each treatment.
+
+    The options not listed here are those of `fit`. They describe subjects, so their columns must
+    not change between the stays of one subject.
+
+    Args:
+        data: A table with a row for each stay of a subject in a state.
+        id: The column that identifies the subject.
+        start: The column of times at which stays begin.
+        stop: The column of times at which they end.
+        state: The column of states occupied.
+        event: The column of states entered at `stop`, or of the `censored` value.
+        clock: "forward" if hazards depend on the time since the start (Markov), or "reset" if they
+            depend on the time since entering the state (semi-Markov, for graphs without cycles).
+    """
+    one_of("clock", clock, ("forward", "reset"))
+    subjects, stays = read_stays(
+        data,
+        id=id,
+        start=start,
+        stop=stop,
+        state=state,
+        event=event,
+        treatment=treatment,
+        covariates=covariates,
+        censored=censored,
+        reference=reference,
+        known_propensity=known_propensity,
+        known_weights=known_weights,
+        sampling_weights=sampling_weights,
+        cluster=cluster,
+        missing=missing,
+    )
+    estimator = choose_estimator(
+        subjects, covariates, propensity, estimand, "aalen-johansen", truncate
+    )
+    with jax.enable_x64(True):
+        return MultistateFit(_fitted(subjects, stays, estimator, clock))
+
+
+def _fitted(subjects: Subjects, stays: Stays, estimator: Estimator, clock: str) -> Fitted:
+    n_subjects, n_arms, n_states = len(subjects.arm), len(subjects.arms), len(stays.states)
+    # There is always a padding subject, of weight 0, for the padding stays to belong to.
+    pending = PendingWeighting(subjects, estimator, bucket(n_subjects + 1))
+    weighting = pending.result()
+    arm, weight = subjects.arm[stays.subject], weighting.weight[stays.subject]
+    spells = with_weight(
+        Spells(arm, weight, stays.start, stays.stop, stays.next_state + 1, stays.state)
+    )
+    transitions, status = _transitions(stays, weight > 0)
+    is_first = np.diff(stays.subject, prepend=-1) > 0
+
+    if clock == "forward":
+        n_strata = n_arms
+        timeline = build_timeline(stays.stop, status, arm, n_strata, stays.start)
+        initial_state = _state_at_first_event(stays, is_first, arm, spells)
+    else:
+        _check_reset(stays, is_first, transitions, subjects)
+        n_strata = n_arms * n_states
+        timeline = _durations(stays, is_first, status, arm * n_states + stays.state, n_strata)
+        initial_state = stays.state[is_first]
+
+    size, rows = len(pending.sample.arm), bucket(len(status) + n_strata)
+    histories = Histories(
+        **vars(pending.sample),
+        subject=resize(stays.subject, rows, n_subjects),
+        state=resize(stays.state, rows),
+        initial_state=resize(initial_state, size),
+        timeline=padded_timeline(timeline, n_strata, rows),
+        lattice_step=np.array(_lattice_step(timeline, stays.stop.max())),
+        n_states=n_states,
+        transitions=transitions,
+        clock=clock,
+    )
+    doubts = list(entry_doubts(spells, subjects.arms))
+    doubts += _dead_end_doubts(spells, transitions, stays.states, subjects.arms)
+    absorbed = (spells.status > 0) & ~np.isin(spells.status - 1, stays.state)
+    names = [f"{stays.states[source]} -> {stays.states[target]}" for source, target in transitions]
+    return Fitted(
+        subjects=subjects,
+        weighting=weighting,
+        data=histories,
+        models=Models(weighting.solution.theta, {}),
+        spells=spells,
+        labels={"state": stays.states, "transition": names},
+        known_until=known_until(spells, n_arms, absorbed),
+        time_unit=stays.time_unit,
+        cox_designs={},
+        notes=report_doubts(subjects, weighting, estimator, doubts),
+        n_stays=len(status),
+    )
+
+
+def _transitions(
+    stays: Stays, has_weight: Bool[np.ndarray, " stay"]
+) -> tuple[Transitions, Int[np.ndarray, " stay"]]:
+    """The transitions that were seen, and each stay's as a status."""
+    n_states, moved = len(stays.states), (stays.next_state >= 0) & has_weight
+    pair = stays.state * n_states + stays.next_state
+    seen = np.flatnonzero(np.bincount(pair[moved]))
+    status = np.where(moved, np.searchsorted(seen, pair) + 1, 0).astype(np.int32)
+    return tuple(divmod(int(code), n_states) for code in seen), status
+
+
+def _state_at_first_event(
+    stays: Stays, is_first: Bool[np.ndarray, " stay"], arm: Int[np.ndarray, " stay"], spells: Spells
+) -> Int[np.ndarray, " subject"]:
+    """The first state of those who entered before anything happened in their arm, else -1."""
+    first_event = np.full(arm.max() + 1, np.inf)
+    np.minimum.at(first_event, spells.arm[spells.status > 0], spells.exit[spells.status > 0])
+    return np.where(stays.start < first_event[arm], stays.state, -1)[is_first]
+
+
+def _check_reset(
+    stays: Stays, is_first: Bool[np.ndarray, " stay"], transitions: Transitions, subjects: Subjects
+) -> None:
+    try:
+        downstream_order(transitions)
+    except CycleError as error:
+        cycle = " -> ".join(repr(stays.states[state]) for state in error.args[1])
+        raise InputError(
+            f'clock="reset" needs a graph without cycles, but the data have {cycle}. Use '
+            'clock="forward", or number repeated visits as separate states.'
+        ) from None
+    reachable = [target for _, target in transitions]
+    unknown = is_first & (stays.start > 0) & np.isin(stays.state, reachable)
+    if unknown.any():
+        raise InputError(
+            f'clock="reset" needs the time since entering a state, but subjects '
+            f"{listing(subjects.index[stays.subject[unknown]])} come under observation after time 0 "
+            'in a state that they may have entered at any time. Add their earlier stays, or use clock="forward".'
+        )
+
+
+def _durations(
+    stays: Stays,
+    is_first: Bool[np.ndarray, " stay"],
+    status: Int[np.ndarray, " stay"],
+    stratum: Int[np.ndarray, " stay"],
+    n_strata: int,
+) -> Timeline:
+    """A first stay began at time 0, even if it came under observation later."""
+    decimals = _DIGITS - int(np.ceil(np.log10(stays.stop.max())))
+    later = np.maximum(np.round(stays.stop - stays.start, decimals), 10.0**-decimals)
+    duration, entry = np.where(is_first, stays.stop, later), np.where(is_first, stays.start, 0)
+    return build_timeline(duration, status, stratum, n_strata, entry if entry.any() else None)
+
+
+def _lattice_step(timeline: Timeline, horizon: float) -> float:
+    """The data's own resolution, on which the lattice is exact, unless that is too fine."""
+    finest = horizon / (LATTICE_POINTS - 1)
+    durations: Float[np.ndarray, " slot"] = np.unique(np.maximum(timeline.time, 0))
+    if len(durations) <= LATTICE_POINTS:
+        gap = np.diff(durations).min(initial=horizon)
+        for parts in range(1, min(int(gap / finest), 1000) + 1):
+            cells = durations / (gap / parts)
+            if np.abs(cells - np.round(cells)).max() < 1e-4:
+                return float(durations[-1] / max(np.round(cells[-1]), 1))
+    return float(finest)
+
+
+def _dead_end_doubts(
+    spells: Spells, transitions: Transitions, states: tuple[Any, ...], arms: tuple[Any, ...]
+) -> list[str]:
+    """A state that one arm enters but is never followed in looks absorbing there."""
+    doubts = []
+    for arm, label in enumerate(arms):
+        own = spells.where(spells.arm == arm)
+        assert own.state is not None
+        for state in sorted({source for source, _ in transitions}):
+            if np.any(own.status == state + 1) and not np.any(own.state == state):
+                doubts.append(
+                    f"Nobody in arm {label!r} is followed in state {states[state]!r}, so the curves "
+                    "keep everyone who enters it there. Add those stays to the data."
+                )
+    return doubts

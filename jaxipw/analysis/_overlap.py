@@ -1,0 +1,110 @@
+"""What to tell the user about a propensity model that failed, or whose weights are fragile."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxipw._errors import EstimationError
+from jaxipw.core._estimator import Estimator
+from jaxipw.inputs import Subjects
+from jaxipw.inputs._messages import count, listing
+from jaxipw.propensity import PropensityModel, Solution, Status
+from jaxipw.propensity._model import is_built_in
+
+_LOW_PROPENSITY = 0.01
+_FEW_CLUSTERS = 20
+# The arms that each estimand fills in with other people. The overlap estimand fills in none.
+_WEIGHTED_UP = {"ate": slice(None), "att": slice(0, 1), "atc": slice(1, 2), "overlap": slice(0)}
+
+
+def raise_if_unsolved(solution: Solution, subjects: Subjects, model: PropensityModel) -> None:
+    name = f"The propensity model {model!r}"
+    if solution.status == Status.SEPARATED:
+        raise EstimationError(
+            f"{name} shows complete separation: the covariates "
+            f"({listing(subjects.design.names[1:], 10)}) rule out an arm for every subject, so "
+            "there is no overlap to weight by. Remove or coarsen the covariate that determines "
+            "treatment, keep only subjects who could have had each arm, or penalise the fit with "
+            "propensity=jaxipw.propensity.Ridge()."
+        )
+    advice = (
+        ""
+        if is_built_in(model)
+        else " Try jaxipw.propensity.check(model), and other starting values."
+    )
+    if solution.status == Status.SINGULAR:
+        raise EstimationError(
+            f"{name} has a singular Jacobian at its solution: the data do not determine all of its "
+            f"parameters, so they have no standard errors. Remove redundant ones, or add a penalty.{advice}"
+        )
+    if solution.status == Status.NOT_CONVERGED:
+        raise EstimationError(
+            f"{name} did not converge. Its equations may have no solution on these data, as under "
+            "separation or where balance is impossible. Use fewer covariates, group rare levels, "
+            f"or use propensity=jaxipw.propensity.Ridge().{advice}"
+        )
+
+
+def boundary_doubts(solution: Solution, subjects: Subjects) -> Iterator[str]:
+    if solution.status == Status.BOUNDARY:
+        yield (
+            f"For {count(int(solution.at_boundary.sum()), 'subject')}, picked out by "
+            f"{listing(_to_blame(solution.at_boundary, subjects))}, one arm is never seen (quasi-"
+            "separation). The fit stands at the limit where its probability is 0: curves and "
+            "errors are finite, but that arm says nothing about such subjects, and the affected "
+            "coefficients mean nothing. Group the rare level with another, or remove those subjects."
+        )
+
+
+def _to_blame(at_boundary: Bool[np.ndarray, " subject"], subjects: Subjects) -> list[str]:
+    names, columns = subjects.design.balance_columns()
+    sampled = slice(None) if subjects.case_weight is None else subjects.case_weight > 0
+    columns, at_boundary = columns[:, sampled], at_boundary[sampled]
+
+    def has_level_at_boundary(column: Float[np.ndarray, " subject"]) -> bool:
+        low, high = column == column.min(), column == column.max()
+        return bool((low | high).all() and (at_boundary[low].all() or at_boundary[high].all()))
+
+    levels = [
+        name for name, column in zip(names, columns, strict=True) if has_level_at_boundary(column)
+    ]
+    if levels or not names:
+        return levels
+    return [names[np.argmax([abs(np.corrcoef(column, at_boundary)[0, 1]) for column in columns])]]
+
+
+def overlap_doubts(
+    propensity: Float[np.ndarray, "subject arm"] | None, subjects: Subjects, estimator: Estimator
+) -> Iterator[str]:
+    if propensity is None or estimator.truncate is not None:
+        return
+    if subjects.case_weight is not None:
+        propensity = propensity[subjects.case_weight > 0]
+    for arm in range(len(subjects.arms))[_WEIGHTED_UP[estimator.estimand]]:
+        scores = propensity[:, arm]
+        # A rare treatment gives everyone a low score, which is not a lack of overlap.
+        threshold = min(_LOW_PROPENSITY, scores.mean() / 10)
+        if (low := int(np.count_nonzero(scores < threshold))) > 0.01 * len(scores):
+            yield (
+                f"Poor overlap: {count(low, 'subject')} ({low / len(scores):.1%}) had a probability "
+                f"below {threshold:.2g} of arm {subjects.arms[arm]!r}, so its curves rest on few "
+                'people like them. See plot_overlap(), and consider estimand="overlap" or truncate=.'
+            )
+
+
+def weight_doubts(weight: Float[np.ndarray, " subject"], subjects: Subjects) -> Iterator[str]:
+    for arm, label in enumerate(subjects.arms):
+        own = weight * (subjects.arm == arm)
+        size, whole = np.count_nonzero(own), own.sum()
+        largest, effective = own.max() / whole, whole**2 / np.einsum("i,i", own, own)
+        if largest > max(0.05, 10 / size) or effective < size / 10:
+            yield (
+                f"Extreme weights in arm {label!r}: one subject carries {largest:.1%} of the weight, "
+                f"and {size:,} subjects count as {effective:,.0f}. Intervals may be too narrow. "
+                'Consider truncate= or estimand="overlap", or revise the weights.'
+            )
+        if subjects.cluster is not None and np.ptp(subjects.cluster[own > 0]) == 0:
+            yield f"Arm {label!r} lies within one cluster, so its standard errors mean nothing."
+    if 0 < subjects.n_clusters < _FEW_CLUSTERS:
+        yield f"With only {subjects.n_clusters} clusters, standard errors tend to be too small."

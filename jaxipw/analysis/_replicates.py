@@ -1,0 +1,178 @@
+"""Runs a fit's bootstrap, and finds errors from its replicates."""
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxipw._errors import EstimationError, InputError, warn
+from jaxipw._options import one_of, whole_number
+from jaxipw.analysis._fitted import Fitted
+from jaxipw.analysis._padding import bucket, resize, slot_bucket
+from jaxipw.analysis._quantities import available
+from jaxipw.core._evaluate import evaluate_all, locate
+from jaxipw.inference._intervals import Cells, Linearised, compare
+from jaxipw.inference._resampling import SCHEMES, Units, replicate_bytes, resample
+from jaxipw.inference._response import Moments
+from jaxipw.inputs import limits
+from jaxipw.replicates import Resources, run
+
+Draws = Float[np.ndarray, "replicate arm cause time"]
+
+_estimate = jax.jit(evaluate_all, static_argnums=0)
+
+
+@dataclass(frozen=True)
+class _Task:
+    quantities: tuple[str, ...]
+    scheme: str
+
+    def __call__(self, key: PRNGKeyArray, shared: Any) -> dict[str, Array]:
+        estimates, outcome = resample(key, self.quantities, self.scheme, *shared)
+        return estimates | outcome._asdict()
+
+
+@dataclass(eq=False)
+class Replicates:
+    fitted: Fitted
+    times: Float[np.ndarray, " time"]
+    count: int
+    seed: int
+    scheme: str
+    failed: Bool[np.ndarray, " replicate"] = field(init=False)
+    at_limit: Bool[np.ndarray, " replicate"] = field(init=False)
+    _estimates: dict[str, Cells] = field(default_factory=dict)
+    _draws: dict[str, Draws] = field(default_factory=dict)
+
+    def start(self, resources: Resources) -> None:
+        """Run every replicate for the fit's usual quantities, and report those that failed."""
+        one_of("weights", self.scheme, SCHEMES)
+        self.count = whole_number("replicates", self.count, least=2)
+        quantities = available(self.fitted)
+        curves = sum(len(self.fitted.labels[each.axis]) if each.axis else 1 for each in quantities)
+        if (
+            self.count * curves * self.fitted.data.n_arms * len(self.times)
+            > limits.MAX_INFLUENCE_CELLS
+        ):
+            raise InputError(
+                f"{self.count:,} replicates at {len(self.times):,} times are past the limit of "
+                f"{limits.MAX_INFLUENCE_CELLS:,} stored numbers. Ask for fewer times."
+            )
+        outputs = self._run(tuple(each.name for each in quantities), resources)
+        self.failed, self.at_limit = outputs["failed"], outputs["at_limit"]
+        if np.count_nonzero(~self.failed) < 2:
+            raise EstimationError(f"{self.notes()[0]} Too few are left for a standard error.")
+        for note in self.notes():
+            warn(note)
+
+    def notes(self) -> list[str]:
+        notes = []
+        if failed := np.count_nonzero(self.failed):
+            notes.append(
+                f"{failed:,} of {self.count:,} bootstrap replicates failed: an arm was empty, or a "
+                "model was separated or did not converge. They are NaN, and the errors, which rest "
+                'on the others, may be too small. weights="bayesian" loses no subjects.'
+            )
+        if at_limit := np.count_nonzero(self.at_limit):
+            notes.append(
+                f"In {at_limit:,} of {self.count:,} bootstrap replicates a rare level of a covariate "
+                "was absent, or seen in one arm or outcome only. They are kept, fitted at that limit."
+            )
+        return notes
+
+    def draws(self, quantity: str) -> Draws:
+        if quantity not in self._draws:  # the same seed gives the same resamples
+            self._run((quantity,), Resources())
+        return self._draws[quantity]
+
+    def moments(self, quantity: str) -> Moments:
+        centred = self._centred(quantity)
+        variance, covariance = (
+            np.sum(centred * other, axis=0) / (len(centred) - 1)
+            for other in (centred, centred[:, :1])
+        )
+        return Moments(self._estimates[quantity].copy(), variance, covariance)
+
+    def largest_deviations(
+        self, quantity: str, result: Linearised
+    ) -> Float[np.ndarray, "draw arm cause"]:
+        centred, (own, reference) = self._centred(quantity), result.standardised()
+        return np.abs(own * centred + reference * centred[:, :1]).max(axis=-1)
+
+    def _centred(self, quantity: str) -> Draws:
+        draws = self.draws(quantity)[~self.failed]
+        return draws - draws.mean(axis=0)
+
+    def _run(self, quantities: tuple[str, ...], resources: Resources) -> dict[str, np.ndarray]:
+        fitted = self.fitted
+        n_subjects, n_rows, n_slots = fitted.sizes
+        subjects, rows = (bucket(n + bool(fitted.n_stays), least=64) for n in (n_subjects, n_rows))
+        models, data = fitted.resized(subjects, rows, slot_bucket(n_slots, rows, tight=True))
+        points = locate(data, self.times)
+        with jax.enable_x64(True):
+            self._estimates |= jax.tree.map(np.asarray, _estimate(quantities, models, data, points))
+        outputs = run(
+            _Task(quantities, self.scheme),
+            (models, data, points, _units(fitted, subjects)),
+            replicates=self.count,
+            seed=self.seed,
+            bytes_per_replicate=replicate_bytes(data),
+            settings=self._settings() if resources.checkpoint is not None else None,
+            resources=resources,
+            label="bootstrap",
+        )
+        self._draws |= {name: outputs[name] for name in quantities}
+        return outputs
+
+    def _settings(self) -> dict[str, Any]:
+        fitted, estimator = self.fitted, self.fitted.data.estimator
+        spells, cluster = fitted.spells, fitted.subjects.cluster
+        digest = hashlib.sha256()
+        for array in (spells.arm, spells.entry, spells.exit, spells.status, cluster):
+            digest.update(b"" if array is None else np.asarray(array, "<f8").tobytes())
+        return {
+            "kind": "bootstrap",
+            "weights": self.scheme,
+            "times": self.times.tolist(),
+            "data": digest.hexdigest(),
+            "propensity": type(estimator.model).__qualname__,
+            "estimand": estimator.estimand,
+            "method": estimator.method,
+            "probe": [float(np.sum(self._estimates[name] ** 2)) for name in sorted(self._estimates)]
+            + [float(spells.weight @ np.arange(1, len(spells.weight) + 1))],
+        }
+
+
+@dataclass(frozen=True)
+class PercentileErrors:
+    """The same errors, with limits from the replicates' quantiles."""
+
+    replicates: Replicates
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.replicates, name)
+
+    def limits(self, quantity: str, scale: str | None, level: float) -> tuple[Cells, Cells]:
+        draws = self.replicates.draws(quantity)[~self.replicates.failed]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if scale is not None:
+                draws = draws / draws[:, :1] if scale == "ratio" else compare(draws, scale)
+            # A ratio of 0 to 0 could be anything, so it counts against both limits.
+            lower = np.quantile(np.where(np.isnan(draws), 0, draws), (1 - level) / 2, axis=0)
+            upper = np.quantile(np.where(np.isnan(draws), np.inf, draws), (1 + level) / 2, axis=0)
+        return lower, np.where(np.isnan(upper), np.inf, upper)
+
+
+def _units(fitted: Fitted, size: int) -> Units:
+    """A subject of weight 0 is not drawn, so that it has no effect."""
+    subjects = fitted.subjects
+    if subjects.cluster is not None:
+        return Units(np.int32(subjects.n_clusters), resize(subjects.cluster, size))
+    has_weight = fitted.weighting.weight > 0
+    if has_weight.all():
+        return Units(np.int32(len(has_weight)), None)
+    position = np.maximum(np.cumsum(has_weight, dtype=np.int32) - 1, 0)
+    return Units(np.int32(has_weight.sum()), resize(position, size))

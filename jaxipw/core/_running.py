@@ -1,0 +1,83 @@
+"""Sums, products and integrals along a timeline. Each starts afresh in every stratum."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxipw.core._timeline import Points, Timeline
+
+BySlot = Float[Array, "slot ..."]
+ByRow = Float[Array, "row ..."]
+Readings = Float[Array, "stratum ... time"]
+
+
+def running_sum(timeline: Timeline, values: BySlot) -> BySlot:
+    return recurrence(~timeline.opens, values)
+
+
+def remaining_sum(timeline: Timeline, values: BySlot) -> BySlot:
+    """The sum over this slot and all later ones."""
+    return recurrence(~jnp.roll(timeline.opens, -1), values, reverse=True)
+
+
+def running_product(timeline: Timeline, values: Float[Array, " slot"]) -> Float[Array, " slot"]:
+    return recurrence(jnp.where(timeline.opens, 0, values), timeline.opens.astype(float))
+
+
+def previous(timeline: Timeline, values: BySlot, initial: float = 0) -> BySlot:
+    return jnp.where(along(timeline.opens, values), initial, jnp.roll(values, 1, axis=0))
+
+
+def running_integral(timeline: Timeline, values: BySlot) -> BySlot:
+    """The area under a step function, from time 0 to each slot."""
+    time = jnp.maximum(timeline.time, 0)
+    gap = time - previous(timeline, time)
+    return running_sum(timeline, previous(timeline, values) * along(gap, values))
+
+
+def read(values: BySlot, points: Points) -> Readings:
+    return jnp.moveaxis(take(values, points.slot), 1, -1)
+
+
+def read_integral(timeline: Timeline, values: BySlot, points: Points) -> Readings:
+    since = jnp.maximum(points.time - read(jnp.maximum(timeline.time, 0), points), 0)
+    since = jnp.expand_dims(since, range(1, values.ndim))
+    return read(running_integral(timeline, values), points) + read(values, points) * since
+
+
+def take(values: BySlot, slot: Int[Array, "..."]) -> Float[Array, "..."]:
+    return values.at[slot].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def sum_into(n_slots: int, slot: Int[Array, " row"], values: ByRow) -> BySlot:
+    return jax.ops.segment_sum(values, slot, n_slots, mode="promise_in_bounds")
+
+
+def along(vector: Array, values: Array) -> Array:
+    """Shape a vector to broadcast along the leading axis of `values`."""
+    return jnp.expand_dims(vector, range(1, values.ndim))
+
+
+def recurrence(factor: Array, term: BySlot, reverse: bool = False) -> BySlot:
+    """`y[k] = factor[k] * y[k - 1] + term[k]`."""
+    solve = _in_sequence if jax.default_backend() == "cpu" else _in_parallel
+    return solve(factor, term, reverse)
+
+
+@jax.jit(static_argnums=2)
+def _in_sequence(factor: Array, term: BySlot, reverse: bool) -> BySlot:
+    # On a CPU this runs 4 times, and compiles 3 times, as fast as `cumsum`.
+    def step(total: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        total = pair[0] * total + pair[1]
+        return total, total
+
+    return jax.lax.scan(step, jnp.zeros_like(term[0]), (factor, term), reverse=reverse)[1]
+
+
+@jax.jit(static_argnums=2)
+def _in_parallel(factor: Array, term: BySlot, reverse: bool) -> BySlot:
+    def combine(first: tuple[Array, Array], then: tuple[Array, Array]) -> tuple[Array, Array]:
+        return first[0] * then[0], first[1] * then[0] + then[1]
+
+    pairs = along(factor.astype(float), term), term
+    return jax.lax.associative_scan(combine, pairs, reverse=reverse)[1]

@@ -1,0 +1,66 @@
+"""What is known of the subjects before follow-up, and the weights that follow from it."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxipw.core._estimator import Estimator
+from jaxipw.propensity._estimands import balancing_weights
+from jaxipw.propensity._fitting import Equations
+from jaxipw.propensity._linear import probabilities
+from jaxipw.propensity._model import own_arm
+
+
+def static() -> Any:
+    return field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Sample:
+    """Subjects with their covariates, arms and case weights. Arm 0 is the reference."""
+
+    design: Float[Array, "feature subject"]  # the intercept first
+    arm: Int[Array, " subject"]
+    case_weight: Float[Array, " subject"]
+    known_propensity: Float[Array, "subject *arm"] | None  # of arm 1, or of every arm
+    known_weight: Float[Array, " subject"] | None
+    cluster: Int[Array, " subject"] | None
+    n_arms: int = static()
+    estimator: Estimator = static()
+
+    def with_case_weight(self, case_weight: Float[Array, " subject"]) -> Self:
+        """The same subjects with other case weights. Nothing is sorted again or copied."""
+        return replace(self, case_weight=case_weight)
+
+    @property
+    def estimates_propensity(self) -> bool:
+        return self.known_propensity is None and self.known_weight is None
+
+    def equations(self, theta: PyTree) -> Equations:
+        return Equations(self.estimator.model, theta, self.design.T, self.arm, self.case_weight)
+
+
+def fitted_propensity(theta: PyTree, sample: Sample) -> Float[Array, "subject arm"]:
+    if (known := sample.known_propensity) is not None:
+        return known if known.ndim == 2 else jnp.stack([1 - known, known], axis=1)
+    return jax.vmap(lambda x: probabilities(sample.estimator.model, theta, x))(sample.design.T)
+
+
+def truncated_propensity(theta: PyTree, sample: Sample) -> Float[Array, "subject arm"]:
+    propensity, limit = fitted_propensity(theta, sample), sample.estimator.truncate
+    return propensity if limit is None else jnp.clip(propensity, limit, 1 - limit)
+
+
+def balancing_weight(theta: PyTree, sample: Sample) -> Float[Array, " subject"]:
+    if sample.known_weight is not None:
+        return sample.known_weight
+    propensity = truncated_propensity(theta, sample)
+    return own_arm(balancing_weights(propensity, sample.estimator.estimand), sample.arm)
+
+
+def weights(theta: PyTree, sample: Sample) -> Float[Array, " subject"]:
+    return sample.case_weight * balancing_weight(theta, sample)

@@ -1,0 +1,104 @@
+"""The time axis: everything that sorting decides, and that no weight can change.
+
+A timeline is one flat run of slots. Each stratum (usually an arm) has an opening slot, which
+stands for "before any event", followed by a slot for each of its distinct event times.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+
+class Points(NamedTuple):
+    """Times at which to read curves, with the last slot of each stratum at or before them."""
+
+    time: Float[Array, " time"]
+    slot: Int[Array, "stratum time"]
+
+
+class Timeline(NamedTuple):
+    time: Float[Array, " slot"]  # minus infinity in an opening slot
+    stratum: Int[Array, " slot"]  # spare slots at the end are openings of a stratum past the last
+    exit: Int[Array, " row"]  # the last slot at which a row is at risk
+    entry: Int[Array, " row"] | None  # the last slot before it is at risk
+    status: Int[Array, " row"]  # 0 is censored
+
+    @property
+    def opens(self) -> Bool[Array, " slot"]:
+        return self.time == -np.inf
+
+    @property
+    def survived(self) -> Int[Array, " row"]:
+        """The last slot that a row passes without an event."""
+        return self.exit - (self.status > 0)
+
+    def locate(self, times: Float[Array, " time"], n_strata: int) -> Points:
+        xp = namespace(self.time, times)
+        slots = [xp.searchsorted(self.times_of(s), times, side="right") for s in range(n_strata)]
+        return Points(times, xp.stack(slots).astype(np.int32) - 1)
+
+    def times_of(self, stratum: int) -> Float[Array, " slot"]:
+        """One stratum's times in their slots, with infinities around them to keep the order."""
+        xp = namespace(self.time)
+        outside = xp.where(self.stratum < stratum, -np.inf, np.inf)
+        return xp.where(self.stratum == stratum, self.time, outside)
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy, whose sort is several times faster than XLA's, unless an array is JAX's."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def build_timeline(
+    time: Any,
+    status: Any,
+    stratum: Any,
+    n_strata: int,
+    entry: Any = None,
+    *,
+    every_time: bool = False,
+) -> Timeline:
+    """Sort rows into slots. With `every_time`, censoring times get slots too."""
+    xp = namespace(time, status, stratum, entry)
+    rows = len(time)
+    marked = xp.ones(rows, bool) if every_time else status > 0
+    if entry is not None:
+        time, stratum = xp.concatenate([time, entry]), xp.tile(stratum, 2)
+        marked = xp.concatenate([marked, xp.zeros(rows, bool)])
+
+    # Times that are not negative sort like their bits. The free bit puts marked rows first in a tie.
+    key = (time.view(np.uint64) << 1) | ~marked
+    order = _order(key, stratum, n_strata)
+    key, stratum = key[order], stratum[order]
+    changed = xp.concatenate(
+        [xp.ones(1, bool), (key[1:] != key[:-1]) | (stratum[1:] != stratum[:-1])]
+    )
+    new_slot = changed & (key & 1 == 0)
+    slot = xp.cumsum(new_slot, dtype=np.int32) + stratum
+
+    # Under `jit` the number of slots cannot depend on the data.
+    n_slots = n_strata + (rows if xp is jnp else np.count_nonzero(new_slot))
+    target = xp.where(new_slot, slot, n_slots)
+    slot_time = _put(xp.full(n_slots + 1, -np.inf), target, (key >> 1).view(np.float64))[:-1]
+    slot_stratum = xp.minimum(xp.cumsum(slot_time == -np.inf, dtype=np.int32) - 1, n_strata)
+    place = _put(xp.empty_like(slot), order, slot)
+    entered = None if entry is None else place[rows:]
+    return Timeline(slot_time, slot_stratum, place[:rows], entered, status)
+
+
+def _order(key: Any, stratum: Any, n_strata: int) -> Any:
+    if namespace(key, stratum) is jnp:
+        return jnp.lexsort((key, stratum))
+    order = np.argsort(key)
+    narrow = stratum.astype(np.min_scalar_type(n_strata))  # which NumPy sorts by radix
+    return order[np.argsort(narrow[order], kind="stable")]
+
+
+def _put(array: Any, index: Any, values: Any) -> Any:
+    if isinstance(array, jax.Array):
+        return array.at[index].set(values)
+    array[index] = values
+    return array

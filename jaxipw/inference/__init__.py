@@ -1,0 +1,1 @@
+"""Influence, variance, intervals, bands and resampling, for any quantity of the core."""

@@ -1,0 +1,155 @@
+"""From estimates and variances to contrasts, confidence limits and p-values.
+
+These run once on finished results, in NumPy, so that a new level or scale compiles nothing.
+"""
+
+import math
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxipw._options import between
+from jaxipw.inference._response import Moments
+
+Cells = Float[np.ndarray, "*arm cause time"]
+
+SCALES = ("difference", "ratio")
+_ROUNDING = 1e-13
+
+
+class Linearised(NamedTuple):
+    """Estimates and errors, with their derivatives in the arm's own and the reference's value."""
+
+    estimate: Cells
+    se: Cells
+    own: Cells | float
+    reference: Cells | float
+
+    def without(self, unknown: Bool[np.ndarray, "#arm #cause time"]) -> "Linearised":
+        if not unknown.any():
+            return self
+        estimate, se = (np.where(unknown, np.nan, values) for values in (self.estimate, self.se))
+        return self._replace(estimate=estimate, se=se)
+
+    def standardised(self) -> tuple[Cells, Cells]:
+        """The two derivatives in units of the standard error, or 0 where there is none."""
+        usable = self.se > 0
+        se = np.where(usable, self.se, 1)
+        return np.where(usable, self.own / se, 0), np.where(usable, self.reference / se, 0)
+
+
+def critical_value(level: float) -> float:
+    return NormalDist().inv_cdf(0.5 + between("level", level, 0, 1) / 2)
+
+
+def each_arm(moments: Moments) -> Linearised:
+    return Linearised(moments.estimate, _root(moments.variance, moments.estimate), 1.0, 0.0)
+
+
+def compare(values: Cells, scale: str) -> Cells:
+    """Every arm, the reference too, against the reference. A ratio with a 0 in it is NaN."""
+    base = values[..., :1, :, :]
+    if scale == "ratio":
+        return values / np.where((values > 0) & (base > 0), base, np.nan)
+    return np.where(np.abs(values - base) < _ROUNDING * np.abs(base), 0, values - base)
+
+
+def against_reference(moments: Moments, scale: str) -> Linearised:
+    values, variance = moments.estimate, moments.variance
+    estimate = compare(values, scale)
+    own: Cells | float = 1.0
+    reference: Cells | float = -1.0
+    if scale == "ratio":
+        own, reference = estimate / values, -estimate / values[:1]
+    apart = own**2 * variance + reference**2 * variance[:1]
+    together = apart + 2 * own * reference * moments.covariance
+    se = _root(np.where(together < _ROUNDING * apart, 0, together), own * values)
+    return Linearised(estimate, se, own, reference)
+
+
+def _root(variance: Cells, size: Cells) -> Cells:
+    """The standard error, which is 0 where it is only the rounding of an estimate of this size."""
+    se = np.sqrt(np.maximum(variance, 0))
+    se[se < _ROUNDING * np.abs(size)] = 0
+    return se
+
+
+def _plain(estimate: Cells, margin: Cells) -> tuple[Cells, Cells]:
+    return estimate - margin, estimate + margin
+
+
+def _log(estimate: Cells, margin: Cells) -> tuple[Cells, Cells]:
+    factor = np.exp(np.minimum(margin / estimate, 500))
+    return estimate / factor, estimate * factor
+
+
+def _logit(estimate: Cells, margin: Cells) -> tuple[Cells, Cells]:
+    low, high = _log(estimate / (1 - estimate), margin / (1 - estimate) ** 2)
+    return low / (1 + low), high / (1 + high)
+
+
+def _cloglog(estimate: Cells, margin: Cells) -> tuple[Cells, Cells]:
+    low, high = _log(-np.log1p(-estimate), margin / (1 - estimate))
+    return -np.expm1(-low), -np.expm1(-high)
+
+
+def _loglog(estimate: Cells, margin: Cells) -> tuple[Cells, Cells]:
+    low, high = _log(-np.log(estimate), margin / estimate)
+    return np.exp(-high), np.exp(-low)
+
+
+class Transform(NamedTuple):
+    limits: Callable[[Cells, Cells], tuple[Cells, Cells]]
+    low: float  # the ends of its domain
+    high: float
+
+
+TRANSFORMS = {
+    "cloglog": Transform(_cloglog, 0, 1),
+    "logit": Transform(_logit, 0, 1),
+    "log": Transform(_log, 0, math.inf),
+    "plain": Transform(_plain, -math.inf, math.inf),
+}
+# For survival, the complementary log-log scale is that of the risk of any event.
+OF_SURVIVAL = TRANSFORMS | {"cloglog": Transform(_loglog, 0, 1)}
+
+
+def limits(estimate: Cells, margin: Cells, transform: Transform) -> tuple[Cells, Cells]:
+    """Wald limits on a transformed scale, or on the plain one for an estimate outside its domain."""
+    with np.errstate(all="ignore"):
+        lower, upper = transform.limits(estimate, margin)
+    plain = np.nonzero((margin == 0) | (estimate <= transform.low) | (estimate >= transform.high))
+    lower[plain], upper[plain] = _plain(estimate[plain], margin[plain])
+    return lower, upper
+
+
+def p_value(estimate: Cells, se: Cells, null: float, transform: str) -> Cells:
+    """Two-sided, on the scale of the interval. NaN for a departure from `null` that has no error."""
+    from scipy.special import erfc
+
+    with np.errstate(all="ignore"):
+        z = (np.log(estimate) * estimate if transform == "log" else estimate - null) / se
+    z[se == 0] = np.nan
+    z[np.abs(estimate - null) <= _ROUNDING * null] = 0
+    return erfc(np.abs(z) * math.sqrt(0.5))
+
+
+def wald_test(
+    estimate: Float[np.ndarray, " contrast"],
+    covariance: Float[np.ndarray, "contrast contrast"],
+    size: float,
+) -> tuple[float, int, float]:
+    """The chi-squared statistic, its degrees of freedom and its p-value. NaN if it is singular.
+
+    `size` is that of the terms of the estimate, against which a variance can be mere rounding.
+    """
+    from scipy.special import chdtrc
+
+    sizes = np.linalg.eigvalsh(covariance)
+    if not sizes[0] > max(_ROUNDING * sizes[-1], (_ROUNDING * size) ** 2):
+        return math.nan, len(estimate), math.nan
+    statistic = float(estimate @ np.linalg.solve(covariance, estimate))
+    return statistic, len(estimate), float(chdtrc(len(estimate), statistic))

@@ -1,0 +1,139 @@
+"""Tells the author of a model what is wrong with it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
+
+from jaxipw._errors import InputError
+from jaxipw._options import whole_number
+from jaxipw.propensity._model import PropensityModel, minimises_loss
+
+_TRIAL_ROWS = 64
+
+
+def check(model: PropensityModel, n_features: int = 4, n_arms: int = 2) -> None:
+    """Raise an `InputError` that says what is wrong with a model, if anything is.
+
+    The model is tried on random rows, at its starting parameters and near them, for its shapes,
+    for probabilities that sum to 1, and for finite values and derivatives.
+
+    Args:
+        model: An instance of a `PropensityModel`.
+        n_features: The length of `x`, intercept included.
+        n_arms: The number of arms.
+    """
+    if not isinstance(model, PropensityModel):
+        raise InputError(f"check takes an instance of a jaxipw.PropensityModel, not {model!r}.")
+    n_features = whole_number("n_features", n_features, least=1)
+    n_arms = whole_number("n_arms", n_arms, least=2)
+    random = np.random.default_rng(0)
+    rows = np.column_stack(
+        [np.ones(_TRIAL_ROWS), random.normal(size=(_TRIAL_ROWS, n_features - 1))]
+    )
+    arms = np.arange(_TRIAL_ROWS) % n_arms
+    with jax.enable_x64(True):
+        start, unravel = ravel_pytree(check_shapes(model, n_features, n_arms))
+        nearby = start + 0.05 * random.normal(size=start.shape) / np.sqrt(n_features)
+        trial = jax.jit(jax.vmap(lambda *args: _trial(model, unravel, *args), (None, 0, 0)))
+        for place, point in ("the starting parameters", start), ("nearby parameters", nearby):
+            total, values = trial(point, rows, arms)
+            for what, value in values.items():
+                if not np.isfinite(value).all():
+                    raise _fault(
+                        model,
+                        f"{what[1]} is NaN or infinite at {place}. Look for a log, square root or "
+                        "division at 0, also in the branch of a jnp.where that is not taken.",
+                    )
+            check_total(model, total)
+
+
+def check_shapes(model: PropensityModel, n_features: int, n_arms: int) -> PyTree:
+    """The starting parameters in float64, if every method traces and has the right shape."""
+    start = _call(model, "init", model.init, n_features, n_arms)
+    leaves = jax.tree.leaves(start)
+    if not all(isinstance(x, jax.Array | np.ndarray | np.number | float | int) for x in leaves):
+        raise _fault(model, f"init must return a pytree of arrays, not {start!r}.")
+    if not sum(np.size(leaf) for leaf in leaves):
+        raise _fault(model, "init returns no parameters. For fixed scores use known_propensity.")
+    theta = jax.tree.map(lambda leaf: np.asarray(leaf, float), start)
+    x, arm = np.ones(n_features), np.int32(0)
+
+    def shape_of(method: str, *args: Any) -> Any:
+        function = getattr(model, method)
+        return _call(
+            model, method, jax.eval_shape, lambda *inner: function(*inner), theta, x, *args
+        )
+
+    if (shape := getattr(shape_of("log_prob"), "shape", "no array")) != (n_arms,):
+        raise _fault(
+            model,
+            f"log_prob must return one value for each arm, an array of shape ({n_arms},), "
+            f"but its shape is {shape}.",
+        )
+    if (shape := getattr(shape_of("loss", arm), "shape", "no array")) != ():
+        raise _fault(
+            model, f"loss must return one subject's loss, a scalar, but its shape is {shape}."
+        )
+    equations = sum(leaf.size for leaf in jax.tree.leaves(shape_of("estimating_function", arm)))
+    if equations != (parameters := sum(map(np.size, leaves))):
+        raise _fault(
+            model,
+            f"estimating_function must return one value for each of {parameters} parameters, "
+            f"but returns {equations}.",
+        )
+    return theta
+
+
+def check_total(model: PropensityModel, total: Any) -> None:
+    """Each subject's probabilities must sum to 1."""
+    worst = np.argmax(np.abs(np.asarray(total) - 1))
+    if abs(total[worst] - 1) > 1e-6:
+        raise _fault(
+            model,
+            f"the probabilities sum to {float(total[worst]):.6g}, not 1. log_prob must return the "
+            "logarithms of the probabilities of all arms.",
+        )
+
+
+def _trial(
+    model: PropensityModel, unravel: Callable[[Any], PyTree], point: Any, x: Any, arm: Any
+) -> tuple[Any, dict[tuple[int, str], Any]]:
+    def log_prob(point: Any) -> Any:
+        return model.log_prob(unravel(point), x)
+
+    def equations(point: Any) -> Any:
+        return ravel_pytree(model.estimating_function(unravel(point), x, arm))[0]
+
+    source = "the gradient of the loss" if minimises_loss(model) else "estimating_function"
+    values = {
+        "log_prob": log_prob(point),
+        "the gradient of log_prob": jax.jacfwd(log_prob)(point),
+        "loss": model.loss(unravel(point), x, arm),
+        source: equations(point),
+        f"the derivative of {source}": jax.jacfwd(equations)(point),
+    }
+    # JAX sorts the keys of a dict, and the first fault is the one to report.
+    return jnp.sum(jnp.exp(values["log_prob"])), dict(
+        zip(enumerate(values), values.values(), strict=True)
+    )
+
+
+def _call(model: PropensityModel, method: str, function: Callable[..., Any], *args: Any) -> Any:
+    try:
+        return function(*args)
+    except InputError:
+        raise
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        advice = "Use jax.numpy in place of NumPy, and jnp.where in place of `if`."
+        raise _fault(model, f"{method} cannot be traced by JAX. {advice}") from error
+    except Exception as error:
+        raise _fault(model, f"{method} raised {type(error).__name__}: {error}") from error
+
+
+def _fault(model: PropensityModel, problem: str) -> InputError:
+    return InputError(f"Propensity model {type(model).__name__}: {problem}")

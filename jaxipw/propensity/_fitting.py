@@ -1,0 +1,158 @@
+"""Fit any propensity model, and find each subject's influence on its parameters."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxipw.propensity._linear import LinearModel, is_unpenalised_linear, probabilities
+from jaxipw.propensity._model import PropensityModel, is_built_in, minimises_loss
+from jaxipw.propensity._solvers import (
+    Matrix,
+    Root,
+    Vector,
+    inverse,
+    is_minimum,
+    is_singular,
+    lbfgs,
+    newton,
+)
+
+_SETTLED = 1e-8  # the most that a last Newton step may move any propensity score
+
+
+class Status(IntEnum):
+    """How a fit ended. Compiled code returns it, and the caller raises or warns."""
+
+    CONVERGED = 0
+    BOUNDARY = 1  # some fitted probabilities tend to 0; the fit stands at that limit
+    SINGULAR = 2  # the equations hold, but do not determine every parameter
+    SEPARATED = 3  # every subject has an arm of probability 0
+    NOT_CONVERGED = 4
+
+
+class Solution(NamedTuple):
+    """Fitted parameters, a `Status`, and the subjects with a probability that tends to 0."""
+
+    theta: PyTree
+    status: Int[Array, ""]
+    at_boundary: Bool[Array, " subject"]
+
+
+class Equations:
+    """A model's estimating equations on weighted subjects, as functions of a flat vector."""
+
+    def __init__(
+        self,
+        model: PropensityModel,
+        theta: PyTree,
+        covariates: Float[Array, "subject feature"],
+        arm: Int[Array, " subject"],
+        case_weight: Float[Array, " subject"],
+    ) -> None:
+        self.model, self.covariates, self.arm = model, covariates, arm
+        self.share = case_weight / jnp.sum(case_weight)
+        self.start, self.unravel = ravel_pytree(
+            jax.tree.map(lambda x: jnp.asarray(x, float), theta)
+        )
+
+    def propensity(self, point: Vector) -> Float[Array, "subject arm"]:
+        theta = self.unravel(point)
+        return jax.vmap(lambda x: probabilities(self.model, theta, x))(self.covariates)
+
+    def loss(self, point: Vector) -> Float[Array, ""]:
+        losses = jax.vmap(self.model.loss, (None, 0, 0))
+        return self.share @ losses(self.unravel(point), self.covariates, self.arm)
+
+    def terms(self, point: Vector) -> Float[Array, "subject parameter"]:
+        def term(x: Array, arm: Array) -> Vector:
+            return ravel_pytree(self.model.estimating_function(self.unravel(point), x, arm))[0]
+
+        return jax.vmap(term)(self.covariates, self.arm)
+
+    def mean(self, point: Vector) -> Vector:
+        if minimises_loss(self.model):
+            return jax.grad(self.loss)(point)
+        return self.share @ self.terms(point)
+
+    def system(self, point: Vector) -> tuple[Vector, Matrix]:
+        """The mean equations and their Jacobian."""
+        if is_unpenalised_linear(self.model):
+            return self._system_through_predictor(point)
+        # A few columns at a time: all at once would take subjects by parameters squared.
+        mean, derivative = jax.linearize(self.mean, point)
+        return mean, jax.lax.map(derivative, jnp.eye(len(point)), batch_size=8).T
+
+    def _system_through_predictor(self, point: Vector) -> tuple[Vector, Matrix]:
+        """The chain rule with autodiff in the linear predictor only, which is much less work."""
+        theta = self.unravel(point)
+        x = self.covariates[:, : len(theta)]
+
+        def term(predictor: Array, arm: Array) -> tuple[Array, Array]:
+            as_intercept = predictor.reshape(1, *theta.shape[1:])
+            value = self.model.estimating_function(as_intercept, jnp.ones(1), arm).ravel()
+            return value, value
+
+        predictor = x @ theta.reshape(len(theta), -1)
+        slope, value = jax.vmap(jax.jacfwd(term, has_aux=True))(predictor, self.arm)
+        mean = x.T @ (self.share[:, None] * value)
+        jacobian = weighted_gram(x, self.share[:, None, None] * slope)
+        return mean.ravel(), jacobian.reshape(len(point), len(point))
+
+    def influence(self) -> Float[Array, "parameter subject"]:
+        """Each subject's first-order effect on the root, which `theta` must be."""
+        return -self.inverse_jacobian() @ (self.share[:, None] * self.terms(self.start)).T
+
+    def inverse_jacobian(self) -> Matrix:
+        return inverse(self.system(self.start)[1])
+
+
+def weighted_gram(
+    x: Float[Array, "subject feature"], weight: Float[Array, "subject arm arm"]
+) -> Float[Array, "feature arm feature arm"]:
+    if x.shape[1] <= 6:
+        # Under vmap the products are shared by all replicates, leaving one matrix multiplication.
+        return jnp.einsum("ifg,iab->fagb", x[:, :, None] * x[:, None, :], weight)
+    return jnp.einsum("if,iagb->fagb", x, x[:, None, :, None] * weight[:, :, None, :])
+
+
+def solve(equations: Equations) -> Solution:
+    """Find the root of the equations, from their starting parameters."""
+    model = equations.model
+    if isinstance(model, LinearModel) and is_built_in(model):
+        root = newton(equations.system, equations.start)
+    else:
+        root = _solve_general(equations)
+
+    # Toward a root at infinity, each Newton step divides some probabilities by about e.
+    propensity = equations.propensity(root.value)
+    falling = propensity < 0.9 * equations.propensity(root.value - root.last_step)
+    present = equations.share > 0
+    at_boundary = present & jnp.any(falling, axis=1)
+    separated = jnp.all(at_boundary | ~present | jnp.any(propensity < _SETTLED, axis=1))
+    status = jnp.select(
+        [separated, ~root.converged, is_singular(root.jacobian), jnp.any(at_boundary)],
+        [Status.SEPARATED, Status.NOT_CONVERGED, Status.SINGULAR, Status.BOUNDARY],
+        Status.CONVERGED,
+    )
+    return Solution(equations.unravel(root.value), status, at_boundary)
+
+
+def _solve_general(equations: Equations) -> Root:
+    def settled(point: Vector, step: Vector) -> Array:
+        # A user's equations have no known scale, but probabilities do.
+        change = equations.propensity(point + step) - equations.propensity(point)
+        return jnp.all((jnp.abs(change) < _SETTLED) | (equations.share == 0)[:, None])
+
+    if not minimises_loss(equations.model):
+        return newton(equations.system, equations.start, settled)
+
+    # L-BFGS, unlike Newton's method, suffers from the units of the covariates.
+    spread = jnp.sqrt(equations.share @ equations.terms(equations.start) ** 2)
+    unit = 1 / jnp.where(spread > 0, spread, 1)
+    near = unit * lbfgs(lambda point: equations.loss(unit * point), equations.start / unit)
+    root = newton(equations.system, near, settled)
+    return root._replace(converged=root.converged & is_minimum(root.jacobian))

@@ -1,0 +1,132 @@
+"""Built-in models in which the covariates act through the linear predictor `x @ theta`."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxipw._errors import InputError
+from jaxipw.propensity._estimands import TILTS, balancing_weights
+from jaxipw.propensity._model import PropensityModel, is_built_in, own_arm
+from jaxipw.propensity._special import log_normal_cdf, log_sigmoid, normal_cdf
+
+# With more than two arms, a column for each arm but the reference.
+Coefficients = Float[Array, "feature *arm"]
+Row = Float[Array, " feature"]
+
+
+class LinearModel(PropensityModel):
+    """A symmetric link for two arms, and the multinomial logit for more."""
+
+    _cdf: ClassVar = staticmethod(jax.lax.logistic)
+    _log_cdf: ClassVar = staticmethod(log_sigmoid)
+
+    def init(self, n_features: int, n_arms: int) -> Coefficients:
+        return jnp.zeros(n_features if n_arms == 2 else (n_features, n_arms - 1))
+
+    def log_prob(self, theta: Coefficients, x: Row) -> Float[Array, " arm"]:
+        predictor = self._predictor(theta, x)
+        if predictor.ndim:
+            return jax.nn.log_softmax(jnp.append(0.0, predictor))
+        return self._log_cdf(jnp.stack([-predictor, predictor]))
+
+    def loss(self, theta: Coefficients, x: Row, arm: Int[Array, ""]) -> Float[Array, ""]:
+        if theta.ndim > 1 or not is_built_in(self):
+            return super().loss(theta, x, arm)
+        return -self._log_cdf((2 * arm - 1) * self._predictor(theta, x))
+
+    def _prob(self, theta: Coefficients, x: Row) -> Float[Array, " arm"]:
+        """`exp(log_prob)`, without the logarithm."""
+        predictor = self._predictor(theta, x)
+        if predictor.ndim:
+            return jax.nn.softmax(jnp.append(0.0, predictor))
+        return self._cdf(jnp.array([-1.0, 1.0]) * predictor)
+
+    def _predictor(self, theta: Coefficients, x: Row) -> Float[Array, "*arm"]:
+        return x @ theta
+
+
+class Logistic(LinearModel):
+    """Logistic regression; with more than two arms, multinomial against the reference."""
+
+
+class Probit(LinearModel):
+    """Probit regression, for two arms."""
+
+    _cdf: ClassVar = staticmethod(normal_cdf)
+    _log_cdf: ClassVar = staticmethod(log_normal_cdf)
+
+    def init(self, n_features: int, n_arms: int) -> Coefficients:
+        if n_arms != 2:
+            raise InputError(
+                f"The probit model takes two arms, not {n_arms}. "
+                'Use propensity="logistic", which is multinomial for more.'
+            )
+        return super().init(n_features, n_arms)
+
+
+class Constant(LinearModel):
+    """The same probabilities for everyone, which gives the unadjusted curves."""
+
+    def init(self, n_features: int, n_arms: int) -> Coefficients:
+        return super().init(1, n_arms)
+
+    def _predictor(self, theta: Coefficients, x: Row) -> Float[Array, "*arm"]:
+        return x[:1] @ theta
+
+
+@dataclass(frozen=True)
+class Ridge(LinearModel):
+    """Logistic regression with `penalty / 2` times the squared slopes added to the mean loss.
+
+    `jaxipw.fit` standardises the covariates first, so the penalty does not depend on their units.
+    """
+
+    penalty: float = 0.01
+
+    def __post_init__(self) -> None:
+        require_positive("penalty", self.penalty)
+
+    def loss(self, theta: Coefficients, x: Row, arm: Int[Array, ""]) -> Float[Array, ""]:
+        return super().loss(theta, x, arm) + self.penalty / 2 * jnp.sum(theta[1:] ** 2)
+
+
+@dataclass(frozen=True)
+class CovariateBalancing(LinearModel):
+    """The logistic model whose weights make every arm's covariate totals equal (just identified).
+
+    It balances for the estimand of the fit, which `estimand` need not repeat.
+    """
+
+    estimand: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.estimand is not None and self.estimand not in TILTS:
+            raise InputError(f"estimand must be one of {list(TILTS)}, not {self.estimand!r}.")
+
+    def estimating_function(self, theta: Coefficients, x: Row, arm: Int[Array, ""]) -> Coefficients:
+        propensity = probabilities(self, theta, x)
+        weight = own_arm(balancing_weights(propensity, self.estimand or "ate"), arm)
+        sign = (arm == 0) * 1.0 - (arm == jnp.arange(1, len(propensity)))
+        return jnp.outer(x, weight * sign).reshape(theta.shape)
+
+
+def probabilities(model: PropensityModel, theta: Array, x: Row) -> Float[Array, " arm"]:
+    """One subject's propensity scores under any model."""
+    if isinstance(model, LinearModel) and is_built_in(model):
+        return model._prob(theta, x)
+    return jnp.exp(model.log_prob(theta, x))
+
+
+def is_unpenalised_linear(model: PropensityModel) -> bool:
+    """Whether theta enters the fit through the linear predictor alone."""
+    return isinstance(model, LinearModel) and is_built_in(model) and not isinstance(model, Ridge)
+
+
+def require_positive(name: str, value: object) -> None:
+    if not isinstance(value, Real) or isinstance(value, bool) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive number, not {value!r}.")

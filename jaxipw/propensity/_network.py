@@ -1,0 +1,51 @@
+"""A small neural network."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxipw._errors import InputError
+from jaxipw.propensity._linear import Row, require_positive
+from jaxipw.propensity._model import PropensityModel
+
+Layers = dict[str, Array]
+
+
+@dataclass(frozen=True)
+class NeuralNetwork(PropensityModel):
+    """One layer of `hidden` tanh units, with `weight_decay / 2` times the squared weights added
+    to the mean loss. `seed` fixes the starting weights.
+
+    `jaxipw.fit` standardises the covariates first. The decay is what makes the minimum isolated,
+    so it must be positive.
+    """
+
+    hidden: int = 4
+    weight_decay: float = 0.01
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_positive("weight_decay", self.weight_decay)
+        for name, value, least in (("hidden", self.hidden, 1), ("seed", self.seed, 0)):
+            if not isinstance(value, Integral) or value < least:
+                raise InputError(f"{name} must be an integer of at least {least}, not {value!r}.")
+
+    def init(self, n_features: int, n_arms: int) -> Layers:
+        normal = np.random.default_rng(self.seed).normal
+        return {
+            "input": jnp.asarray(normal(0, n_features**-0.5, (n_features, self.hidden))),
+            "output": jnp.asarray(normal(0, self.hidden**-0.5, (self.hidden, n_arms - 1))),
+            "intercept": jnp.zeros(n_arms - 1),
+        }
+
+    def log_prob(self, theta: Layers, x: Row) -> Float[Array, " arm"]:
+        logits = theta["intercept"] + jnp.tanh(x @ theta["input"]) @ theta["output"]
+        return jax.nn.log_softmax(jnp.append(0.0, logits))
+
+    def loss(self, theta: Layers, x: Row, arm: Int[Array, ""]) -> Float[Array, ""]:
+        size = jnp.sum(theta["input"] ** 2) + jnp.sum(theta["output"] ** 2)
+        return super().loss(theta, x, arm) + self.weight_decay / 2 * size

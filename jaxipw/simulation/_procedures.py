@@ -1,0 +1,141 @@
+"""One replicate of a study: draw a data set, and apply each procedure to it."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxipw.core._cohort import Cohort
+from jaxipw.core._estimator import Estimator
+from jaxipw.core._evaluate import evaluate, locate
+from jaxipw.core._models import Models, fit_models
+from jaxipw.core._timeline import Points
+from jaxipw.inference._passes import moments_by_cell
+from jaxipw.inference._resampling import Units, resample
+from jaxipw.inference._response import Moments
+from jaxipw.inference._variance import can_sweep, sweep
+from jaxipw.simulation._data import Data, Design, draw
+
+PROCEDURES = ("oracle", "naive", "corrected", "bootstrap", "weighted-aj")
+Columns = tuple[int, ...] | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything about a study that shapes its compiled program."""
+
+    design: Design = field(compare=False)
+    code: Hashable  # stands for the design, whose globals may have changed since it was compiled
+    n: int
+    n_arms: int
+    n_causes: int
+    estimator: Estimator
+    covariates: Columns
+    censoring: Columns
+    outcome: Columns
+    procedures: tuple[str, ...]
+    bootstrap: int
+
+    def cohort(self, data: Data) -> Cohort:
+        def chosen(columns: Columns) -> Array | None:
+            if columns is None or data.covariates is None:
+                return None if columns is None else jnp.zeros((self.n, 0))
+            return data.covariates[:, list(columns)] if columns else data.covariates[:, :0]
+
+        estimator = self.estimator
+        cohort = Cohort.from_arrays(
+            data.time,
+            data.status,
+            data.arm,
+            chosen(self.covariates),
+            n_causes=self.n_causes,
+            n_arms=self.n_arms,
+            case_weight=data.case_weight,
+            entry=data.entry,
+            cluster=data.cluster,
+            censoring=chosen(self.censoring),
+            outcome=chosen(self.outcome),
+            method=estimator.method,
+        )
+        return replace(cohort, estimator=estimator)
+
+    def __call__(self, key: PRNGKeyArray, times: Float[Array, " time"]) -> dict[str, Array]:
+        # Checkpoints hold these outputs under these names, drawn from these keys.
+        for_data, for_bootstrap = jax.random.split(key)
+        data = draw(self.design, for_data, self.n)
+        cohort = self.cohort(data)
+        points = locate(cohort, times)
+        models, outcome = fit_models(cohort)
+        outputs = {"at_limit": outcome.at_limit, "past_follow_up": _past_follow_up(cohort, times)}
+
+        kinds = [kind for kind in ("naive", "corrected") if kind in self.procedures]
+        results = _moments(models, cohort, points, kinds)
+        if "weighted-aj" in self.procedures:
+            estimator = replace(self.estimator, method="aalen-johansen")
+            plain = replace(cohort, estimator=estimator, censoring=None, outcome=None)
+            results["weighted-aj"] = _moments(models, plain, points, ["naive"])["naive"]
+        if "bootstrap" in self.procedures:
+            results["bootstrap"], lost = _bootstrap(
+                for_bootstrap, self.bootstrap, models, cohort, points
+            )
+            outputs["failed_resamples"] = jnp.where(outcome.failed, 0, lost)
+        failed = dict.fromkeys(results, outcome.failed)
+        if "oracle" in self.procedures:
+            known = replace(cohort, known_propensity=data.propensity)
+            models, outcome = fit_models(known, models)
+            results["oracle"] = _moments(models, known, points, ["naive"])["naive"]
+            failed["oracle"] = outcome.failed
+        for name, moments in results.items():
+            outputs[name] = jnp.where(failed[name], jnp.nan, jnp.stack(moments))
+        return outputs
+
+
+def _moments(
+    models: Models, cohort: Cohort, points: Points, kinds: list[str]
+) -> dict[str, Moments]:
+    if kinds and can_sweep("cif", cohort):
+        swept = sweep("cif", models, cohort, points, corrected="corrected" in kinds)
+        return {kind: swept[kind] for kind in kinds}
+    return {
+        kind: moments_by_cell("cif", models, cohort, points, kind == "corrected") for kind in kinds
+    }
+
+
+def _bootstrap(
+    key: PRNGKeyArray, count: int, models: Models, cohort: Cohort, points: Points
+) -> tuple[Moments, Array]:
+    """The moments, and how many resamples failed."""
+    units = _units(cohort)
+
+    def one(index: Array) -> tuple[Array, Array]:
+        arguments = ("cif",), "multinomial", models, cohort, points, units
+        estimates, outcome = resample(jax.random.fold_in(key, index), *arguments)
+        return estimates["cif"], outcome.failed
+
+    draws, failed = jax.lax.map(one, jnp.arange(count))
+    centred = jnp.nan_to_num(draws - jnp.nanmean(draws, axis=0, keepdims=True))
+    kept = jnp.where(jnp.sum(~failed) > 1, jnp.sum(~failed), jnp.nan)
+    variance, covariance = (
+        jnp.sum(centred * x, axis=0) / (kept - 1) for x in (centred, centred[:, :1])
+    )
+    return Moments(evaluate("cif", models, cohort, points), variance, covariance), jnp.sum(failed)
+
+
+def _units(cohort: Cohort) -> Units:
+    """Subjects or clusters of positive weight, numbered without gaps."""
+    unit = jnp.arange(len(cohort.arm)) if cohort.cluster is None else cohort.cluster
+    has_weight = jax.ops.segment_sum(cohort.case_weight, unit, len(unit)) > 0
+    return Units(jnp.sum(has_weight), jnp.maximum(jnp.cumsum(has_weight) - 1, 0)[unit])
+
+
+def _past_follow_up(cohort: Cohort, times: Float[Array, " time"]) -> Bool[Array, " time"]:
+    """Whether some arm's follow-up has ended, with a subject still free of events."""
+
+    def in_arm(arm: Array) -> Bool[Array, " time"]:
+        time = jnp.where((cohort.arm == arm) & (cohort.case_weight > 0), cohort.time, -1)
+        last = jnp.max(time)
+        return (times > last) & jnp.any((time == last) & (cohort.timeline.status == 0))
+
+    return jnp.any(jax.vmap(in_arm)(jnp.arange(cohort.n_arms)), axis=0)

@@ -1,0 +1,226 @@
+"""`simulate`: from options to a finished study."""
+
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxipw._errors import InputError
+from jaxipw._fingerprint import code_digest
+from jaxipw._options import one_of, whole_number
+from jaxipw._precision import pinned_settings
+from jaxipw.core._estimator import Estimator
+from jaxipw.inputs import as_times, limits
+from jaxipw.propensity import Constant, PropensityModel
+from jaxipw.replicates import Resources, run
+from jaxipw.simulation._data import Data, Design, draw
+from jaxipw.simulation._paper import DESIGNS
+from jaxipw.simulation._procedures import PROCEDURES, Columns, Plan
+from jaxipw.simulation._study import Study
+from jaxipw.simulation._truth import find_truth, read_truth
+
+_PILOT_SUBJECTS = 20_000
+
+
+def simulate(
+    design: str | Design = "paper",
+    *,
+    n: int = 500,
+    replicates: int = 1000,
+    times: Any = range(1, 9),
+    propensity: str | PropensityModel = "logistic",
+    estimand: str = "ate",
+    method: str = "nelson-aalen",
+    truncate: float | None = None,
+    covariates: Sequence[int] | None = None,
+    censoring: Sequence[int] | None = None,
+    outcome: Sequence[int] | None = None,
+    procedures: str | Iterable[str] | None = None,
+    bootstrap: int = 0,
+    truth: Any = None,
+    seed: int = 0,
+    executor: Any = None,
+    checkpoint: Any = None,
+    chunk_size: int | None = None,
+    memory: float | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> Study:
+    """Estimate the cumulative incidence on many simulated data sets.
+
+    Replicate `r` depends only on `seed` and `r`. The options not listed here are those of `fit`.
+
+    Args:
+        design: "paper", "paper-text", or a pure JAX function of a key and `n` that returns a
+            `jaxipw.simulation.Data`.
+        n: The number of subjects in each data set.
+        replicates: The number of data sets.
+        times: Where the curves are estimated.
+        covariates: Positions of the design's covariates that the propensity model sees. By
+            default all of them.
+        censoring: The same for a Cox model of censoring. By default there is none.
+        outcome: The same for the Cox models of `method="doubly-robust"`.
+        procedures: Some of "oracle", "naive", "corrected", "bootstrap" and "weighted-aj". By
+            default all that are possible.
+        bootstrap: The number of resamples of each data set.
+        truth: The true incidence, as arms by causes by times, or a function of the times that
+            returns it. By default it is found from the design's potential outcomes.
+        executor: A `concurrent.futures.Executor` or a Dask client. By default, a thread per core.
+        checkpoint: A folder for finished replicates, from which a study resumes or is extended.
+        chunk_size: Replicates computed at once. By default, chosen from `memory`.
+        memory: Bytes of working memory, by default 512 MB.
+        devices: JAX devices, or a platform name. By default, every visible device.
+        progress: Whether to draw a bar. By default, in terminals and notebooks.
+    """
+    resources = Resources(executor, checkpoint, chunk_size, memory, devices, progress)
+    n, times = whole_number("n", n, least=2), as_times(times, None)
+    replicates = whole_number("replicates", replicates, least=1)
+    name = design if isinstance(design, str) else getattr(design, "__name__", type(design).__name__)
+    sampler = design if callable(design) else DESIGNS[one_of("design", design, DESIGNS)]
+    with pinned_settings():
+        given = read_truth(truth, times)
+        pilot = _pilot(sampler, n)
+        n_arms, n_causes = _dimensions(pilot, given)
+        width = 0 if pilot.covariates is None else pilot.covariates.shape[-1]
+        seen = (
+            _columns("covariates", range(width) if covariates is None else covariates, width) or ()
+        )
+        estimator = Estimator.checked(propensity, estimand, method, truncate, n_arms=n_arms)
+        if not seen and not isinstance(estimator.model, Constant):
+            raise InputError(
+                'The propensity model has no covariates. Give some, or use propensity="constant".'
+            )
+        plan = Plan(
+            design=sampler,
+            code=code_digest(lambda key: draw(sampler, key, n), jax.random.key(0)),
+            n=n,
+            n_arms=n_arms,
+            n_causes=n_causes,
+            estimator=estimator.traced(len(seen) + 1, n_arms),
+            covariates=seen,
+            censoring=_columns("censoring", censoring, width),
+            outcome=_columns("outcome", outcome, width),
+            procedures=_procedures(procedures, bootstrap, pilot),
+            bootstrap=int(bootstrap),
+        )
+        _check_data(plan, pilot)
+        true = find_truth(given, plan, pilot, times, progress)
+
+    def run_plan(count: int, resources: Resources, settings: Any = None) -> dict[str, np.ndarray]:
+        size = 8.0 * n * (60 + 8 * width + 30 * n_causes)
+        options = {"replicates": count, "seed": seed, "bytes_per_replicate": size}
+        return run(
+            plan, times, **options, settings=settings, resources=resources, label="simulation"
+        )  # type: ignore[arg-type]
+
+    settings = None
+    if checkpoint is not None:
+        first = run_plan(
+            1, Resources(devices=devices if executor is None else None, progress=False)
+        )
+        settings = _settings(plan, times, pilot, first)
+    return Study(name, plan, times, true, run_plan(replicates, resources, settings), seed)
+
+
+def _pilot(design: Design, n: int) -> Data:
+    """Enough data sets to see every arm and cause. Each field gains a leading axis."""
+    keys = jax.random.split(jax.random.key(0), -(-_PILOT_SUBJECTS // n))
+    return jax.tree.map(np.asarray, jax.jit(jax.vmap(lambda key: draw(design, key, n)))(keys))
+
+
+def _dimensions(pilot: Data, truth: Float[np.ndarray, "arm cause time"] | None) -> tuple[int, int]:
+    def largest(*fields: Any) -> int:
+        return max(int(np.max(x, where=np.isfinite(x), initial=1)) for x in fields if x is not None)
+
+    seen = largest(pilot.arm) + 1, largest(pilot.status, pilot.potential_status)
+    if seen[0] > limits.MAX_ARMS or seen[1] > limits.MAX_CAUSES:
+        raise InputError(
+            f"The design has {seen[0]} arms and {seen[1]} causes. The limits are {limits.MAX_ARMS} "
+            f"and {limits.MAX_CAUSES}. Number arms from 0 and causes from 1."
+        )
+    if truth is not None and (truth.shape[0] != seen[0] or truth.shape[1] < seen[1]):
+        raise InputError(
+            f"truth has shape {truth.shape}, but the design has {seen[0]} arms and {seen[1]} causes."
+        )
+    return seen if truth is None else (seen[0], truth.shape[1])
+
+
+def _columns(option: str, positions: Any, width: int) -> Columns:
+    if positions is None:
+        return None
+    listed = tuple(positions) if isinstance(positions, Iterable) else (None,)
+    valid = all(
+        isinstance(k, Integral) and not isinstance(k, bool) and 0 <= int(k) < width for k in listed
+    )
+    if not valid or len(set(listed)) < len(listed):
+        raise InputError(
+            f"{option} must list distinct positions among the design's {width} covariates, counted "
+            f"from 0, not {positions!r}."
+        )
+    return tuple(map(int, listed))
+
+
+def _procedures(asked: str | Iterable[str] | None, bootstrap: int, pilot: Data) -> tuple[str, ...]:
+    if whole_number("bootstrap", bootstrap, least=0) == 1:
+        raise InputError("bootstrap must be 0, or at least 2 resamples for a standard error.")
+    needs = {
+        "oracle": "a design that returns propensity" * (pilot.propensity is None),
+        "bootstrap": "bootstrap=, the number of resamples" * (bootstrap == 0),
+    }
+    if asked is None:
+        return tuple(name for name in PROCEDURES if not needs.get(name))
+    names = [
+        one_of("procedures", name, PROCEDURES)
+        for name in ([asked] if isinstance(asked, str) else asked)
+    ]
+    for name in names:
+        if needs.get(name):
+            raise InputError(f"The {name} procedure needs {needs[name]}.")
+    if not names or (bootstrap and "bootstrap" not in names):
+        raise InputError(
+            'procedures must name at least one, and "bootstrap" if bootstrap= is given.'
+        )
+    return tuple(name for name in PROCEDURES if name in names)
+
+
+def _check_data(plan: Plan, pilot: Data) -> None:
+    """Compiled code could only turn a bad value into a failed replicate. Here it can be named."""
+    try:
+        plan.cohort(jax.tree.map(lambda field: field[0], pilot))
+    except InputError as error:
+        raise InputError(f"In the design: {error}") from None
+    scores = pilot.propensity
+    if scores is not None and not (
+        scores.shape[2:] == (plan.n_arms,)
+        and np.all(scores >= 0)
+        and np.allclose(scores.sum(axis=2), 1)
+    ):
+        raise InputError(
+            "The design's propensity must be the probability of arm 1 of two, or have a column of "
+            f"probabilities for each of {plan.n_arms} arms."
+        )
+
+
+def _settings(
+    plan: Plan, times: np.ndarray, pilot: Data, first: dict[str, np.ndarray]
+) -> dict[str, Any]:
+    """What identifies a study to its checkpoint. Code is known by what it computes."""
+    estimator = plan.estimator
+    computed = [*jax.tree.leaves(pilot), *(first[name] for name in plan.procedures)]
+    return {
+        "kind": "simulation",
+        "n": plan.n,
+        "times": times.tolist(),
+        "propensity": type(estimator.model).__qualname__,
+        "estimand": estimator.estimand,
+        "method": estimator.method,
+        "truncate": estimator.truncate,
+        **{
+            name: getattr(plan, name)
+            for name in ("covariates", "censoring", "outcome", "procedures", "bootstrap")
+        },
+        "probe": [float(np.sum(np.abs(values), where=np.isfinite(values))) for values in computed],
+    }

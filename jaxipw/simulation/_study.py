@@ -1,0 +1,203 @@
+"""The result of a simulation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxipw._errors import InputError, warn
+from jaxipw._options import one_of, whole_number
+from jaxipw._summary import Summarised, Summary
+from jaxipw._tidy import tidy
+from jaxipw.inference._intervals import (
+    TRANSFORMS,
+    Cells,
+    Linearised,
+    against_reference,
+    compare,
+    critical_value,
+    each_arm,
+    limits,
+)
+from jaxipw.inference._response import Moments
+from jaxipw.simulation._performance import average, performance
+from jaxipw.simulation._procedures import Plan
+from jaxipw.simulation._truth import Truth
+
+_RARE = 0.01
+
+
+class Study(Summarised):
+    """Every replicate of a simulation. Make one with `jaxipw.simulate`."""
+
+    def __init__(
+        self,
+        name: str,
+        plan: Plan,
+        times: Float[np.ndarray, " time"],
+        truth: Truth,
+        outputs: dict[str, np.ndarray],
+        seed: int,
+    ) -> None:
+        self._name, self._plan, self._times, self._truth = name, plan, times, truth
+        self._outputs, self._seed, self._count = outputs, seed, len(outputs["at_limit"])
+        for note, is_serious in self._notes():
+            if is_serious:
+                warn(note)
+
+    @property
+    def n_failed(self) -> dict[str, int]:
+        """For each procedure, how many replicates gave no result."""
+        failed = {name: ~np.isfinite(self._outputs[name]) for name in self._plan.procedures}
+        return {name: int(mask.any(axis=(1, 2, 3, 4)).sum()) for name, mask in failed.items()}
+
+    @property
+    def truth(self) -> pd.DataFrame:
+        return tidy(self._axes(0), {"truth": self._truth.value.copy()})
+
+    def summary(self, transform: str = "cloglog", *, level: float = 0.95) -> pd.DataFrame:
+        """Bias, SD, mean SE and coverage in each arm, with their Monte Carlo errors."""
+        truth = self._true(lambda curves: curves)
+        return self._by_procedure(
+            self._axes(0),
+            lambda moments: performance(*_columns(each_arm(moments), transform, level), *truth),
+        )
+
+    def contrast(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The same for each arm's difference from the reference, with the power to detect it."""
+        truth = self._true(lambda curves: compare(curves, "difference")[..., 1:, :, :])
+
+        def figures(moments: Moments) -> dict[str, Cells]:
+            columns = _columns(against_reference(moments, "difference"), "plain", level)
+            estimate, se, lower, upper = (column[:, 1:] for column in columns)
+            power, error = average((lower > 0) | (upper < 0), np.isfinite(estimate + se))
+            return performance(estimate, se, lower, upper, *truth) | {
+                "power": power,
+                "power_mcse": error,
+            }
+
+        return self._by_procedure(self._axes(1), figures)
+
+    def estimates(self, transform: str = "cloglog", *, level: float = 0.95) -> pd.DataFrame:
+        """Every replicate's estimate, standard error and interval. A failed one's are NaN."""
+        names = "estimate", "se", "lower", "upper"
+        return self._by_procedure(
+            {"replicate": np.arange(self._count), **self._axes(0)},
+            lambda moments: dict(
+                zip(names, _columns(each_arm(moments), transform, level), strict=True)
+            ),
+        )
+
+    def plot_coverage(
+        self,
+        transform: str = "cloglog",
+        *,
+        cause: int | None = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> np.ndarray:
+        """Draw each procedure's coverage over time."""
+        from jaxipw import plots
+
+        return plots.coverage(
+            self._of_cause(self.summary(transform, level=level), cause), level=level, ax=ax
+        )
+
+    def plot_standard_errors(self, *, cause: int | None = None, ax: Any = None) -> np.ndarray:
+        """Draw each procedure's mean standard error against its standard deviation."""
+        from jaxipw import plots
+
+        return plots.standard_errors(self._of_cause(self.summary(), cause), ax=ax)
+
+    def plot_replicates(
+        self,
+        count: int = 100,
+        *,
+        procedure: str | None = None,
+        cause: int | None = None,
+        ax: Any = None,
+    ) -> np.ndarray:
+        """Draw the first `count` estimated curves around the truth, one with its 95% interval."""
+        from jaxipw import plots
+
+        procedures, table = self._plan.procedures, self._of_cause(self.estimates(), cause)
+        default = "corrected" if "corrected" in procedures else procedures[0]
+        chosen = table["procedure"] == one_of("procedure", procedure or default, procedures)
+        chosen &= table["replicate"] < whole_number("count", count, least=1)
+        return plots.replicates(table[chosen], self._of_cause(self.truth, cause), level=0.95, ax=ax)
+
+    def _axes(self, first_arm: int) -> dict[str, Any]:
+        arms = {"arm": range(first_arm, self._plan.n_arms)} | (
+            {"reference": [0]} if first_arm else {}
+        )
+        return arms | {"cause": range(1, self._plan.n_causes + 1), "time": self._times}
+
+    def _by_procedure(
+        self, axes: dict[str, Any], figures: Callable[[Moments], dict[str, Cells]]
+    ) -> pd.DataFrame:
+        procedures = self._plan.procedures
+        rows = [figures(Moments(*self._outputs[name].swapaxes(0, 1))) for name in procedures]
+        columns = {name: np.stack([row[name] for row in rows]) for name in rows[0]}
+        return tidy({"procedure": procedures, **axes}, columns)
+
+    def _true(self, derive: Callable[[Cells], Cells]) -> tuple[Cells, Cells]:
+        """Something linear in the true curves, and its Monte Carlo error."""
+        value, draws = derive(self._truth.value), self._truth.draws
+        if draws is None:
+            return value, np.zeros_like(value)
+        return value, derive(draws).std(axis=0, ddof=1) / np.sqrt(len(draws))
+
+    def _of_cause(self, table: pd.DataFrame, cause: int | None) -> pd.DataFrame:
+        if cause is not None and cause not in range(1, self._plan.n_causes + 1):
+            raise InputError(f"cause must be from 1 to {self._plan.n_causes}, not {cause!r}.")
+        return table if cause is None else table[table["cause"] == cause]
+
+    def _notes(self) -> list[tuple[str, bool]]:
+        """What happened along the way, and whether it deserves a warning."""
+        outputs, of = self._outputs, f"of {self._count:,} replicates"
+        notes = []
+        if failed := [f"{count:,} ({name})" for name, count in self.n_failed.items() if count]:
+            text = (
+                f"{', '.join(failed)} {of} failed: an arm was empty, a model was separated or did "
+                "not converge, or the design gave an invalid value. Summaries rest on the others."
+            )
+            notes.append((text, True))
+        if lost := int(np.sum(outputs.get("failed_resamples", 0))):
+            text = (
+                f"{lost:,} bootstrap resamples failed. Their data sets' errors rest on the others."
+            )
+            notes.append((text, True))
+        if count := np.count_nonzero(outputs["at_limit"]):
+            text = f"In {count:,} {of} a coefficient was infinite or undetermined. They are kept."
+            notes.append((text, count > _RARE * self._count))
+        if count := np.count_nonzero(outputs["past_follow_up"].any(axis=1)):
+            first = self._times[outputs["past_follow_up"].any(axis=0)].min()
+            text = (
+                f"In {count:,} {of} an arm's follow-up ended early, which affects times from "
+                f"{first:g} on. Its curves keep their last value."
+            )
+            notes.append((text, count > _RARE * self._count))
+        return notes
+
+    def _summary(self) -> Summary:
+        plan, estimator = self._plan, self._plan.estimator
+        resamples = f" ({plan.bootstrap:,} resamples)" if plan.bootstrap else ""
+        facts = {
+            "Design": f"{self._name}, with {plan.n:,} subjects, {plan.n_arms} arms and {plan.n_causes} causes",
+            "Replicates": f"{self._count:,}, seed {self._seed}",
+            "Estimator": f"{estimator.method}, {estimator.estimand}, propensity model {estimator.model!r}",
+            "Procedures": ", ".join(plan.procedures).replace("bootstrap", f"bootstrap{resamples}"),
+            "Tables": "summary(), contrast(), estimates()",
+        }
+        return Summary("Simulation study", facts, notes=[note for note, _ in self._notes()])
+
+
+def _columns(result: Linearised, transform: str, level: float) -> tuple[Cells, Cells, Cells, Cells]:
+    scale = TRANSFORMS[one_of("transform", transform, TRANSFORMS)]
+    return (
+        result.estimate,
+        result.se,
+        *limits(result.estimate, critical_value(level) * result.se, scale),
+    )
