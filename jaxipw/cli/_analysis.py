@@ -1,0 +1,183 @@
+"""A fit's tables and figures as the flags ask for them, whichever kind of fit it is."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from operator import methodcaller
+from typing import TYPE_CHECKING, Any
+
+from jaxipw.cli._groups import given, numbers
+from jaxipw.cli._inference import Inference
+from jaxipw.cli._output import Contents, Report
+from jaxipw.cli._terminal import printable
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_TITLES = {
+    "cif": "Cumulative incidence",
+    "survival": "Event-free survival",
+    "cumulative_hazard": "Cumulative hazard",
+    "time_lost": "Mean time lost",
+    "occupation": "Probability of each state",
+    "time_in_state": "Mean time in each state",
+}
+_PROBABILITIES = ("cif", "survival", "occupation")
+_TESTS = {"hazard": "Weighted log-rank test", "cif": "Test of the areas under the incidence curves"}
+_MOST_ROUND_TIMES = 5
+_LEAST_SHARE_AT_RISK = 0.1
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to report. `of` is the quantity that is printed and drawn."""
+
+    inference: Inference
+    of: str
+    separable_effects: bool = False
+    tests: tuple[str, ...] = ()
+    horizon: float | None = None
+
+    def transform_of(self, of: str) -> str | None:
+        """A scale that only probabilities can have leaves the other curves of --out at theirs."""
+        transform = self.inference.transform
+        applies = of in (self.of, *_PROBABILITIES) or transform in ("log", "plain")
+        return transform if applies else None
+
+
+@dataclass(frozen=True)
+class Analysis:
+    fit: Any
+    request: Request
+    times: list[float] | None
+
+    @classmethod
+    def of(cls, fit: Any, request: Request) -> "Analysis":
+        return cls(fit, request, numbers("--times", request.inference.times))
+
+    def curves(self, of: str) -> "DataFrame":
+        return self._table(of, transform=self.request.transform_of(of))
+
+    def contrast(self, of: str, scale: str) -> "DataFrame":
+        return self._table("contrast", of=of, scale=scale)
+
+    def separable_effects(self) -> "DataFrame":
+        import pandas as pd
+
+        reference, *others = self.fit.arms
+        labelled = (
+            self._table("separable_effects", arm=arm).assign(arm=arm, reference=reference)
+            for arm in others
+        )
+        table = pd.concat(labelled, ignore_index=True)
+        return table[["arm", "reference", *table.columns[:-2]]]
+
+    def test(self, of: str) -> "DataFrame":
+        horizon = self.request.horizon if of == "cif" else None
+        return self.fit.test(of, horizon, **given(variance=self.request.inference.variance))
+
+    def by_subject(self, has_scores: bool) -> "DataFrame":
+        table = self.fit.weights.to_frame()
+        if has_scores:
+            table = table.join(self.fit.propensity_scores.add_prefix("propensity_"))
+        return table.rename_axis("id" if hasattr(self.fit, "states") else "row").reset_index()
+
+    @cached_property
+    def report(self) -> Report:
+        if self.times is not None:
+            return self._report([])
+        remark = "These times are round ones, picked for display. Choose your own with --times."
+        return replace(self, times=round_times(self.fit.at_risk()))._report([remark])
+
+    def _report(self, remarks: list[str]) -> Report:
+        request, inference = self.request, self.request.inference
+        scale, errors = inference.scale or "difference", inference.caption()
+        reference = printable(str(self.fit.arms[0]))
+        comparison = "Ratio to" if scale == "ratio" else "Difference from"
+        tables = {
+            f"{_TITLES[request.of]}, with {errors}": self.curves(request.of),
+            f"{comparison} arm {reference}, with {errors}": self.contrast(request.of, scale),
+        }
+        if request.separable_effects:
+            tables[f"Separable effects, with {errors}"] = self.separable_effects()
+        for of in request.tests:
+            limit = f" up to time {request.horizon:g}" if of == "cif" and request.horizon else ""
+            variance = inference.variance or "corrected"
+            tables[f"{_TESTS[of]}{limit}, with the {variance} variance"] = self.test(of)
+        summaries = [self.fit, self._bootstrap] if inference.bootstrap else [self.fit]
+        return Report(summaries, tables, remarks)
+
+    def _table(self, method: str, **options: Any) -> "DataFrame":
+        inference = self.request.inference
+        if inference.bootstrap:
+            return getattr(self._bootstrap, method)(**options, **inference.resampled())
+        return getattr(self.fit, method)(self.times, **options, **inference.analytic())
+
+    @cached_property
+    def _bootstrap(self) -> Any:
+        inference = self.request.inference
+        options = given(seed=inference.seed, weights=inference.bootstrap_weights)
+        return self.fit.bootstrap(self.times, inference.bootstrap, **options)
+
+
+def round_times(at_risk: "DataFrame") -> list[float]:
+    """A few multiples of a round step, up to where some arm has become thin."""
+    counts = at_risk.groupby(["time", "arm"])["at_risk"].sum().unstack()
+    followed = (counts >= _LEAST_SHARE_AT_RISK * counts.max()).all(axis=1)
+    last = float(counts.index[followed].max() if followed.any() else counts.index.min())
+    if last == 0:
+        return [0.0]
+    power = 10.0 ** math.floor(math.log10(last / _MOST_ROUND_TIMES))
+    step = next(k * power for k in (1, 2, 5, 10) if last / (k * power) < _MOST_ROUND_TIMES + 1)
+    # 3 * 0.1 is a little more than 0.3, which may be the end of follow-up.
+    multiples = (float(f"{k * step:.3g}") for k in range(1, _MOST_ROUND_TIMES + 1))
+    return [time for time in multiples if time <= last]
+
+
+def contents(
+    request: Request, quantities: tuple[str, ...], flags: dict[str, Any], **more_tables: Any
+) -> Contents[Analysis]:
+    """Everything that a fit with these keywords may give."""
+    has_scores = "known_weights" not in flags
+    has_model = has_scores and "known_propensity" not in flags
+    has_covariates = flags["covariates"] is not None
+    tables: dict[str, Any] = {}
+    for of in quantities:
+        tables[of] = methodcaller("curves", of)
+        for scale in ("difference", "ratio"):
+            tables[f"{of}_{scale}"] = methodcaller("contrast", of, scale)
+    tables |= {
+        "at_risk": lambda analysis: analysis.fit.at_risk(analysis.times),
+        "balance": of_fit("balance", has_covariates),
+        "weights": methodcaller("by_subject", has_scores),
+        "coefficients": of_fit("coefficients", has_model, level=request.inference.level),
+    }
+    figures = _figures(request, quantities) | {
+        "balance": of_fit("plot_balance", has_covariates),
+        "overlap": of_fit("plot_overlap", has_scores, weighted=True),
+    }
+    return Contents(
+        report=lambda analysis: analysis.report,
+        main_table=methodcaller("curves", request.of),
+        tables=tables | more_tables,
+        figures=figures,
+    )
+
+
+def _figures(request: Request, quantities: tuple[str, ...]) -> dict[str, Any]:
+    """Curves are drawn over all of follow-up, whatever the times of the tables."""
+    inference, figures = request.inference, {}
+    for of in quantities:
+        draw = partial(of_fit, wanted=True, of=of, **inference.analytic())
+        figures[of] = draw("plot", transform=request.transform_of(of))
+        for scale in ("difference", "ratio"):
+            wanted = of == request.of and scale == (inference.scale or "difference")
+            figures[f"{of}_{scale}"] = draw("plot_contrast", wanted=wanted, scale=scale)
+    return figures | {
+        "intervals": of_fit("plot_intervals", True, of=request.of, level=inference.level)
+    }
+
+
+def of_fit(method: str, wanted: bool, **options: Any) -> Any:
+    """What calls a method of an analysis's fit, or None if that is not wanted."""
+    return (lambda analysis: getattr(analysis.fit, method)(**options)) if wanted else None

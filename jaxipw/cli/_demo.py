@@ -1,0 +1,60 @@
+"""`jaxipw demo`."""
+
+import warnings
+from contextlib import suppress
+from functools import partial
+from itertools import count
+from pathlib import Path
+
+import jaxipw
+from jaxipw._errors import InputError, JaxipwWarning
+from jaxipw.cli._analysis import Analysis, Request
+from jaxipw.cli._formats import as_images
+from jaxipw.cli._inference import Inference
+from jaxipw.cli._terminal import say, show
+
+_DAYS_IN_YEAR = 365.25
+_INTRODUCTION = """\
+The Rotterdam tumour bank: women followed after surgery for breast cancer. What would their risks of
+recurrence, and of death before recurrence, have been had all or none been given hormone therapy?
+Times are in years.
+"""
+
+
+def demo() -> None:
+    """Analyse the bundled Rotterdam breast cancer data, and save a figure in this folder."""
+    show(_INTRODUCTION)
+    data = jaxipw.datasets.rotterdam()
+    data["years"] = data["time"] / _DAYS_IN_YEAR
+    data["therapy"] = data["hormon"].map({0: "none", 1: "hormonal"})
+    with warnings.catch_warnings(action="ignore", category=JaxipwWarning):  # the summary has them
+        fit = jaxipw.fit(
+            data,
+            time="years",
+            event="event",
+            censored="censored",
+            treatment="therapy",
+            reference="none",
+            covariates=["age", "meno", "size", "grade", "nodes", "pgr", "er", "chemo"],
+        )
+    show(Analysis(fit, Request(Inference(), "cif"), [1, 5, 10]).report.text)
+    draw = partial(fit.plot, panels=["recurrence", "death"], xlabel="Years since surgery")
+    say(f"Saved the figure as {_save(*as_images(draw, 'png'))}.")
+
+
+def _save(image: bytes) -> Path:
+    """Under the first name that is free, or that an earlier run gave to this very image."""
+    for number in count(1):
+        path = Path(f"jaxipw-demo{f'-{number}' * (number > 1)}.png")
+        with suppress(OSError):
+            if path.is_file() and path.read_bytes() == image:
+                break
+        try:
+            with path.open("xb") as file:
+                file.write(image)
+            break
+        except FileExistsError:
+            continue
+        except OSError as error:
+            raise InputError(f"Cannot save {path} in this folder: {error.strerror}.") from None
+    return path

@@ -1,0 +1,161 @@
+"""Delivers a command's result: to standard output and, on request, to a folder."""
+
+import html
+import io
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+from textwrap import fill
+from typing import TYPE_CHECKING, Annotated, Any, Generic, Literal, TypeVar
+
+from jaxipw._errors import InputError
+from jaxipw.cli._folder import staged
+from jaxipw.cli._formats import as_csv, as_images, as_json, as_text, readable
+from jaxipw.cli._groups import option, refuse
+from jaxipw.cli._terminal import printable, say, show
+from jaxipw.cli._wording import in_flags
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Result = TypeVar("Result")
+
+_IMAGES = ("png", "pdf")
+_PAGE = """<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<title>jaxipw</title>
+<style>
+body {{ font-family: sans-serif; margin: 2em; }}
+p {{ max-width: 60em; }}
+.dataframe :is(th, td) {{ padding: 2px 10px; text-align: right; }}
+</style>
+{}
+</html>
+"""
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a person reads: results that summarise themselves, then tables under captions."""
+
+    summaries: Sequence[Any]
+    tables: Mapping[str, "DataFrame"]
+    remarks: Sequence[str] = ()
+
+    @cached_property
+    def text(self) -> str:
+        tables = [f"{caption}\n\n{as_text(table)}" for caption, table in self.tables.items()]
+        parts = [*(_with_flags(repr(each)) for each in self.summaries), *tables, *self.remarks]
+        return printable("\n\n".join(parts), lines=True)
+
+    @property
+    def html(self) -> str:
+        import pandas as pd
+
+        parts = [each._repr_html_() for each in self.summaries]
+        for caption, table in self.tables.items():
+            with pd.option_context("display.max_colwidth", None):
+                cells = pd.DataFrame(readable(table)).to_html(index=False, border=0)
+            parts.append(f"<h4>{html.escape(caption)}</h4>\n{cells}")
+        parts += [f"<p>{html.escape(remark)}</p>" for remark in self.remarks]
+        return _PAGE.format("\n".join(parts))
+
+
+def _with_flags(summary: str) -> str:
+    """A summary ends with the warnings, each after an exclamation mark."""
+    facts, *notes = summary.split("\n! ")
+    reworded = (in_flags(note.replace("\n  ", " ")) for note in notes)
+    return "\n! ".join([facts, *(fill(note, 98).replace("\n", "\n  ") for note in reworded)])
+
+
+@dataclass(frozen=True)
+class Contents(Generic[Result]):
+    """How to make each output from a result. The files' names are known before there is one.
+
+    A file's maker is None if the options rule it out, and raises `InputError` if the result does.
+    """
+
+    report: Callable[[Result], Report]
+    main_table: Callable[[Result], "DataFrame"]
+    tables: Mapping[str, Callable[[Result], "DataFrame"] | None]
+    figures: Mapping[str, Callable[[Result], Any] | None]
+
+    @property
+    def file_names(self) -> list[str]:
+        tables = [f"{name}.csv" for name in self.tables]
+        figures = [f"{name}.{kind}" for name in self.figures for kind in _IMAGES]
+        return ["summary.txt", "summary.html", *tables, *figures]
+
+
+@dataclass(frozen=True)
+class Output:
+    format: Annotated[
+        Literal["text", "csv", "json"],
+        option("Output", None, "With csv or json, print the main table alone, at full precision."),
+    ] = "text"
+    out: Annotated[
+        str | None, option("Output", "DIR", "Also write every table and figure to this folder.")
+    ] = None
+    overwrite: Annotated[
+        bool, option("Output", None, "Let --out replace files.", "--overwrite")
+    ] = False
+
+    def __post_init__(self) -> None:
+        if self.out is None:
+            refuse("without --out", overwrite=self.overwrite)
+        elif not self.out:
+            raise InputError("--out is empty. Name a folder, or give . for this one.")
+
+    @property
+    def is_one_table(self) -> bool:
+        return self.format != "text" and self.out is None
+
+    def deliver(
+        self, compute: Callable[[], Result], contents: Contents[Result], source: str | None = None
+    ) -> None:
+        if self.out is None:
+            show(self._printed(compute(), contents))
+            return
+        with staged(Path(self.out), contents.file_names, self.overwrite, source) as folder:
+            result = compute()
+            printed = self._printed(result, contents)
+            _write(folder, result, contents)
+        show(printed)  # last, so that a closed pipe costs no file
+
+    def _printed(self, result: Result, contents: Contents[Result]) -> str:
+        if self.format == "text":
+            return contents.report(result).text
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")
+        table = contents.main_table(result)
+        return as_json(table) if self.format == "json" else as_csv(table).removesuffix("\n")
+
+
+def _write(folder: Path, result: Result, contents: Contents[Result]) -> None:
+    report, skipped = contents.report(result), dict[str, list[str]]()
+    say("Making every table and figure.")
+    (folder / "summary.txt").write_text(f"{report.text}\n", "utf-8")
+    (folder / "summary.html").write_text(report.html, "utf-8")
+    for makers, save in (contents.tables, _save_table), (contents.figures, _save_figure):
+        for name, make in makers.items():
+            try:
+                if make is not None:
+                    save(folder / name, partial(make, result))
+            except InputError as error:
+                skipped.setdefault(in_flags(str(error)), []).append(name)
+    for reason, names in skipped.items():
+        say(f"Left out {', '.join(dict.fromkeys(names))}: {reason}")
+
+
+def _save_table(stem: Path, make: Callable[[], Any]) -> None:
+    text = as_csv(make())
+    # Without a byte-order mark, Excel would read other letters in a legacy code page.
+    stem.with_suffix(".csv").write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
+
+
+def _save_figure(stem: Path, make: Callable[[], Any]) -> None:
+    for kind, image in zip(_IMAGES, as_images(make, *_IMAGES), strict=True):
+        stem.with_suffix(f".{kind}").write_bytes(image)
