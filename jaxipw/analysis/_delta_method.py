@@ -12,7 +12,9 @@ from jaxipw._errors import InputError
 from jaxipw._options import one_of, whole_number
 from jaxipw.analysis._fitted import Fitted
 from jaxipw.analysis._padding import bucket, resize
+from jaxipw.core._cohort import Cohort
 from jaxipw.core._evaluate import locate
+from jaxipw.core._models import Models
 from jaxipw.core._timeline import Points
 from jaxipw.inference import _bands, _passes, _variance
 from jaxipw.inference._intervals import Linearised
@@ -22,13 +24,27 @@ VARIANCES = ("corrected", "naive", "martingale")
 BAND_DRAWS = 2000
 _FEW_TIMES = 16
 
-_STATIC = {"static_argnames": ("quantity", "corrected")}
-_sweep = jax.jit(_variance.sweep, static_argnames="quantity")
-_by_cell = jax.jit(_passes.moments_by_cell, **_STATIC)  # type: ignore[call-overload]
-_by_cluster = jax.jit(_passes.moments_by_cluster, **_STATIC)  # type: ignore[call-overload]
-_influence = jax.jit(_passes.influence, **_STATIC)  # type: ignore[call-overload]
-_arm_covariance = jax.jit(_passes.arm_covariance, **_STATIC)  # type: ignore[call-overload]
-_deviations = jax.jit(_bands.largest_deviations, **_STATIC)  # type: ignore[call-overload]
+Program = Callable[..., PyTree]
+
+
+_by_cell = jax.jit(_passes.moments_by_cell, static_argnums=(0, 4))
+_by_cluster = jax.jit(_passes.moments_by_cluster, static_argnums=(0, 4))
+_influence = jax.jit(_passes.influence, static_argnums=(0, 4))
+_arm_covariance = jax.jit(_passes.arm_covariance, static_argnums=(0, 4))
+_deviations = jax.jit(_bands.largest_deviations, static_argnums=(0, 4))
+
+
+@jax.jit(static_argnums=0)
+def _sweep(
+    quantity: str, models: Models, cohort: Cohort, points: Points, corrected: bool
+) -> Moments:
+    # `corrected` is data here, so one program serves both variances.
+    return _variance.sweep(quantity, models, cohort, points, corrected)[1]
+
+
+@jax.jit(static_argnums=0)
+def _martingale(quantity: str, models: Models, cohort: Cohort, points: Points) -> Moments:
+    return _variance.martingale(models, cohort, points)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,16 +59,15 @@ class DeltaMethod:
         whole_number("seed", self.seed, least=0)
 
     def moments(self, quantity: str) -> Moments:
-        fitted, n_times = self.fitted, len(self.times)
+        fitted = self.fitted
         if self.variance == "martingale":
             self._check_martingale(quantity)
-        if self.variance == "martingale" or is_linear_in_time(fitted, quantity):
-            swept = self._call(_sweep, quantity, self._padded_points())[self.variance]
-            return Moments(*(values[..., :n_times] for values in swept))
-        cells = n_times * len(fitted.subjects.arms) * len(next(iter(fitted.labels.values())))
+            return self._at_once(_martingale, quantity)
+        if is_linear_in_time(fitted, quantity):
+            return self._at_once(_sweep, quantity, self._corrected)
+        cells = len(self.times) * fitted.data.n_arms * len(next(iter(fitted.labels.values())))
         if 0 < fitted.subjects.n_clusters < cells:
-            passes = self._call(_by_cluster, quantity, self._padded_points(), self._corrected)
-            return Moments(*(values[..., :n_times] for values in passes))
+            return self._at_once(_by_cluster, quantity, self._corrected)
         return self._in_chunks(_by_cell, quantity)
 
     def influence(self, quantity: str) -> Float[np.ndarray, "arm subject cause time"]:
@@ -102,7 +117,11 @@ class DeltaMethod:
         points = locate(self.fitted.data, self.times)
         return Points(resize(points.time, size), resize(points.slot, size))
 
-    def _in_chunks(self, program: Callable[..., PyTree], quantity: str) -> PyTree:
+    def _at_once(self, program: Program, quantity: str, *arguments: Any) -> Moments:
+        padded = self._call(program, quantity, self._padded_points(), *arguments)
+        return Moments(*(values[..., : len(self.times)] for values in padded))
+
+    def _in_chunks(self, program: Program, quantity: str) -> PyTree:
         """A reverse pass grows with the number of times, so many times are taken a few at once."""
         parts = [
             self._call(program, quantity, points, self._corrected) for points in self._chunks()
@@ -116,7 +135,7 @@ class DeltaMethod:
                 *(resize(array[..., first : first + size].copy(), size) for array in points)
             )
 
-    def _call(self, program: Callable[..., PyTree], quantity: str, *arguments: Any) -> PyTree:
+    def _call(self, program: Program, quantity: str, *arguments: Any) -> PyTree:
         with jax.enable_x64(True):
             results = program(quantity, self.fitted.models, self.fitted.data, *arguments)
         return jax.tree.map(np.asarray, results)

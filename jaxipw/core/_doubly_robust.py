@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxipw.core._censoring import censoring_exposure, inverse_probability
 from jaxipw.core._cohort import Cohort
 from jaxipw.core._models import Models
-from jaxipw.core._sample import balancing_weight, truncated_propensity
+from jaxipw.core._sample import balancing_weight, fitted_propensity, truncated
 from jaxipw.core._timeline import Points
 from jaxipw.propensity._estimands import TILTS
 
@@ -28,7 +28,7 @@ class _Progress(NamedTuple):
 
 def population(theta: PyTree, cohort: Cohort) -> Float[Array, " subject"]:
     """The tilt, plus its change from the propensity to the observed arm: for the ATT, the arm."""
-    propensity = truncated_propensity(theta, cohort)
+    propensity = truncated(fitted_propensity(theta, cohort), cohort)
     residual = jax.nn.one_hot(cohort.arm, cohort.n_arms) - propensity
     tilt, change = jax.jvp(TILTS[cohort.estimator.estimand], (propensity,), (residual,))
     return tilt + change

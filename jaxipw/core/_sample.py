@@ -1,6 +1,7 @@
 """What is known of the subjects before follow-up, and the weights that follow from it."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -8,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxipw.core._estimator import Estimator
-from jaxipw.propensity._estimands import balancing_weights
+from jaxipw.propensity._estimands import balance
 from jaxipw.propensity._fitting import Equations
-from jaxipw.propensity._linear import probabilities
+from jaxipw.propensity._linear import own_probability, probabilities
 from jaxipw.propensity._model import own_arm
 
 
@@ -50,16 +51,22 @@ def fitted_propensity(theta: PyTree, sample: Sample) -> Float[Array, "subject ar
     return jax.vmap(lambda x: probabilities(sample.estimator.model, theta, x))(sample.design.T)
 
 
-def truncated_propensity(theta: PyTree, sample: Sample) -> Float[Array, "subject arm"]:
-    propensity, limit = fitted_propensity(theta, sample), sample.estimator.truncate
+def truncated(propensity: Array, sample: Sample) -> Array:
+    limit = sample.estimator.truncate
     return propensity if limit is None else jnp.clip(propensity, limit, 1 - limit)
 
 
 def balancing_weight(theta: PyTree, sample: Sample) -> Float[Array, " subject"]:
     if sample.known_weight is not None:
         return sample.known_weight
-    propensity = truncated_propensity(theta, sample)
-    return own_arm(balancing_weights(propensity, sample.estimator.estimand), sample.arm)
+    propensity, estimator = fitted_propensity(theta, sample), sample.estimator
+    if sample.known_propensity is None:  # the ATE then needs no other arm's probability
+        own = jax.vmap(partial(own_probability, estimator.model, theta))(
+            sample.design.T, sample.arm
+        )
+    else:
+        own = own_arm(propensity, sample.arm)
+    return balance(truncated(own, sample), truncated(propensity, sample), estimator.estimand)
 
 
 def weights(theta: PyTree, sample: Sample) -> Float[Array, " subject"]:

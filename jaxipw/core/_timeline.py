@@ -37,8 +37,8 @@ class Timeline(NamedTuple):
 
     def locate(self, times: Float[Array, " time"], n_strata: int) -> Points:
         xp = namespace(self.time, times)
-        slots = [xp.searchsorted(self.times_of(s), times, side="right") for s in range(n_strata)]
-        return Points(times, xp.stack(slots).astype(np.int32) - 1)
+        slots = [_count_up_to(self.times_of(stratum), times) for stratum in range(n_strata)]
+        return Points(times, xp.stack(slots) - 1)
 
     def times_of(self, stratum: int) -> Float[Array, " slot"]:
         """One stratum's times in their slots, with infinities around them to keep the order."""
@@ -95,6 +95,18 @@ def _order(key: Any, stratum: Any, n_strata: int) -> Any:
     order = np.argsort(key)
     narrow = stratum.astype(np.min_scalar_type(n_strata))  # which NumPy sorts by radix
     return order[np.argsort(narrow[order], kind="stable")]
+
+
+def _count_up_to(ordered: Any, limits: Any) -> Any:
+    xp = namespace(ordered, limits)
+    if xp is jnp or len(limits) < len(ordered) // 8 or np.any(limits[1:] < limits[:-1]):
+        return xp.searchsorted(ordered, limits, side="right").astype(np.int32)
+    # A stable sort merges two sorted runs in linear time.
+    first, last = np.searchsorted(ordered, [-np.inf, limits[-1]], side="right")
+    merged = np.argsort(np.concatenate([ordered[first:last], limits]), kind="stable")
+    return (np.flatnonzero(merged >= last - first) - np.arange(-first, len(limits) - first)).astype(
+        np.int32
+    )
 
 
 def _put(array: Any, index: Any, values: Any) -> Any:

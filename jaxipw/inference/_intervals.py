@@ -4,7 +4,9 @@ These run once on finished results, in NumPy, so that a new level or scale compi
 """
 
 import math
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -18,6 +20,7 @@ Cells = Float[np.ndarray, "*arm cause time"]
 
 SCALES = ("difference", "ratio")
 _ROUNDING = 1e-13
+_BLOCK = 2**15  # cells at a time, so that a formula's intermediate results stay in cache
 
 
 class Linearised(NamedTuple):
@@ -63,8 +66,8 @@ def against_reference(moments: Moments, scale: str) -> Linearised:
     own: Cells | float = 1.0
     reference: Cells | float = -1.0
     if scale == "ratio":
-        own, reference = estimate / values, -estimate / values[:1]
-    apart = own**2 * variance + reference**2 * variance[:1]
+        own, reference = estimate / values, -estimate / values[..., :1, :, :]
+    apart = own**2 * variance + reference**2 * variance[..., :1, :, :]
     together = apart + 2 * own * reference * moments.covariance
     se = _root(np.where(together < _ROUNDING * apart, 0, together), own * values)
     return Linearised(estimate, se, own, reference)
@@ -72,9 +75,12 @@ def against_reference(moments: Moments, scale: str) -> Linearised:
 
 def _root(variance: Cells, size: Cells) -> Cells:
     """The standard error, which is 0 where it is only the rounding of an estimate of this size."""
-    se = np.sqrt(np.maximum(variance, 0))
-    se[se < _ROUNDING * np.abs(size)] = 0
-    return se
+    se = np.square(size)
+    se *= _ROUNDING**2
+    negligible = variance < se
+    np.copyto(se, variance)
+    se[negligible] = 0
+    return np.sqrt(se, out=se)
 
 
 def _plain(estimate: Cells, margin: Cells) -> tuple[Cells, Cells]:
@@ -118,23 +124,41 @@ OF_SURVIVAL = TRANSFORMS | {"cloglog": Transform(_loglog, 0, 1)}
 
 
 def limits(estimate: Cells, margin: Cells, transform: Transform) -> tuple[Cells, Cells]:
-    """Wald limits on a transformed scale, or on the plain one for an estimate outside its domain."""
-    with np.errstate(all="ignore"):
-        lower, upper = transform.limits(estimate, margin)
-    plain = np.nonzero((margin == 0) | (estimate <= transform.low) | (estimate >= transform.high))
-    lower[plain], upper[plain] = _plain(estimate[plain], margin[plain])
+    """Wald limits on a transformed scale. An estimate outside its domain gets plain ones."""
+    lower, upper = np.empty(estimate.shape), np.empty(estimate.shape)
+    flat = [array.reshape(-1) for array in (estimate, margin, lower, upper)]
+
+    def fill(start: int) -> None:
+        estimate, margin, lower, upper = (array[start : start + _BLOCK] for array in flat)
+        with np.errstate(all="ignore"):
+            lower[:], upper[:] = transform.limits(estimate, margin)
+        plain = (margin == 0) | (estimate <= transform.low) | (estimate >= transform.high)
+        if plain.any():
+            lower[plain], upper[plain] = _plain(estimate[plain], margin[plain])
+
+    if estimate.size <= _BLOCK:
+        fill(0)
+    else:
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+            list(pool.map(fill, range(0, estimate.size, _BLOCK)))
     return lower, upper
 
 
 def p_value(estimate: Cells, se: Cells, null: float, transform: str) -> Cells:
     """Two-sided, on the scale of the interval. NaN for a departure from `null` that has no error."""
-    from scipy.special import erfc
-
     with np.errstate(all="ignore"):
         z = (np.log(estimate) * estimate if transform == "log" else estimate - null) / se
     z[se == 0] = np.nan
     z[np.abs(estimate - null) <= _ROUNDING * null] = 0
-    return erfc(np.abs(z) * math.sqrt(0.5))
+    return _erfc(np.abs(z) * math.sqrt(0.5))
+
+
+def _erfc(values: Cells) -> Cells:
+    if values.size < 10_000:  # not worth the time that SciPy takes to load
+        return np.vectorize(math.erfc, otypes=[float])(values)
+    from scipy.special import erfc
+
+    return erfc(values)
 
 
 def wald_test(

@@ -16,9 +16,9 @@ TILTS: dict[str, Callable[[Float[Array, "*subject arm"]], Float[Array, "*subject
 _SMALLEST_PROPENSITY = 1e-100
 
 
-def balancing_weights(
-    propensity: Float[Array, "*subject arm"], estimand: str
-) -> Float[Array, "*subject arm"]:
-    """The weight h(x) / e(a; x) that a subject would have in each arm."""
-    propensity = jnp.maximum(propensity, _SMALLEST_PROPENSITY)
-    return TILTS[estimand](propensity)[..., None] / propensity
+def balance(
+    own: Float[Array, "*subject"], propensity: Float[Array, "*subject arm"], estimand: str
+) -> Float[Array, "*subject"]:
+    """The weight h(x) / e(a; x), from the probabilities of a subject's own arm and of all arms."""
+    tilt = TILTS[estimand](jnp.maximum(propensity, _SMALLEST_PROPENSITY))
+    return tilt / jnp.maximum(own, _SMALLEST_PROPENSITY)

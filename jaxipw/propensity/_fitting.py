@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxipw.propensity._linear import LinearModel, is_unpenalised_linear, probabilities
-from jaxipw.propensity._model import PropensityModel, is_built_in, minimises_loss
+from jaxipw.propensity._linear import is_built_in_linear, is_unpenalised_linear, probabilities
+from jaxipw.propensity._model import PropensityModel, minimises_loss
 from jaxipw.propensity._solvers import (
     Matrix,
     Root,
@@ -21,6 +21,9 @@ from jaxipw.propensity._solvers import (
     newton,
 )
 
+Design = Float[Array, "feature subject"]
+
+_CACHED_PRODUCTS = 2**17
 _SETTLED = 1e-8  # the most that a last Newton step may move any propensity score
 
 
@@ -54,6 +57,9 @@ class Equations:
         case_weight: Float[Array, " subject"],
     ) -> None:
         self.model, self.covariates, self.arm = model, covariates, arm
+        # Where they fit in cache, all Newton steps and replicates share the covariates' products.
+        is_small = covariates.size * covariates.shape[1] <= _CACHED_PRODUCTS
+        self._products = covariates.T[:, None] * covariates.T[None] if is_small else None
         self.share = case_weight / jnp.sum(case_weight)
         self.start, self.unravel = ravel_pytree(
             jax.tree.map(lambda x: jnp.asarray(x, float), theta)
@@ -67,72 +73,87 @@ class Equations:
         losses = jax.vmap(self.model.loss, (None, 0, 0))
         return self.share @ losses(self.unravel(point), self.covariates, self.arm)
 
-    def terms(self, point: Vector) -> Float[Array, "subject parameter"]:
+    def terms(self, point: Vector) -> Float[Array, "parameter subject"]:
+        if is_unpenalised_linear(self.model):
+            x, value, _ = self._through_predictor(point)
+            return (x[:, None] * value[None]).reshape(len(point), -1)
+
         def term(x: Array, arm: Array) -> Vector:
             return ravel_pytree(self.model.estimating_function(self.unravel(point), x, arm))[0]
 
-        return jax.vmap(term)(self.covariates, self.arm)
+        return jax.vmap(term, out_axes=1)(self.covariates, self.arm)
 
     def mean(self, point: Vector) -> Vector:
         if minimises_loss(self.model):
             return jax.grad(self.loss)(point)
-        return self.share @ self.terms(point)
+        return self.terms(point) @ self.share
 
     def system(self, point: Vector) -> tuple[Vector, Matrix]:
         """The mean equations and their Jacobian."""
         if is_unpenalised_linear(self.model):
-            return self._system_through_predictor(point)
+            x, value, slope = self._through_predictor(point)
+            mean = x @ (value * self.share[None]).T
+            jacobian = self._gram(x, slope * self.share[None, None])
+            return mean.ravel(), jacobian.reshape(len(point), len(point))
         # A few columns at a time: all at once would take subjects by parameters squared.
         mean, derivative = jax.linearize(self.mean, point)
         return mean, jax.lax.map(derivative, jnp.eye(len(point)), batch_size=8).T
 
-    def _system_through_predictor(self, point: Vector) -> tuple[Vector, Matrix]:
-        """The chain rule with autodiff in the linear predictor only, which is much less work."""
+    def _through_predictor(
+        self, point: Vector
+    ) -> tuple[Design, Float[Array, "arm subject"], Float[Array, "arm arm subject"]]:
+        """The design, and the intercept's equations with their derivatives in the linear predictor.
+
+        The chain rule does the rest, which is much less work than autodiff in every coefficient.
+        """
         theta = self.unravel(point)
-        x = self.covariates[:, : len(theta)]
 
         def term(predictor: Array, arm: Array) -> tuple[Array, Array]:
             as_intercept = predictor.reshape(1, *theta.shape[1:])
             value = self.model.estimating_function(as_intercept, jnp.ones(1), arm).ravel()
             return value, value
 
-        predictor = x @ theta.reshape(len(theta), -1)
-        slope, value = jax.vmap(jax.jacfwd(term, has_aux=True))(predictor, self.arm)
-        mean = x.T @ (self.share[:, None] * value)
-        jacobian = weighted_gram(x, self.share[:, None, None] * slope)
-        return mean.ravel(), jacobian.reshape(len(point), len(point))
+        slope, value = jax.vmap(jax.jacfwd(term, has_aux=True), -1, -1)(
+            self.predictor(point), self.arm
+        )
+        return self.covariates.T[: len(theta)], value, slope
+
+    def _gram(
+        self, x: Design, weight: Float[Array, "arm arm subject"]
+    ) -> Float[Array, "feature arm feature arm"]:
+        if self._products is not None:
+            return jnp.einsum("fgi,abi->fagb", self._products[: len(x), : len(x)], weight)
+        return jnp.einsum("fi,agbi->fagb", x, x[None, :, None] * weight[:, None])
+
+    def predictor(self, point: Vector) -> Float[Array, "arm subject"]:
+        """Of a linear model, for each arm but the reference."""
+        theta = self.unravel(point)
+        return theta.reshape(len(theta), -1).T @ self.covariates.T[: len(theta)]
 
     def influence(self) -> Float[Array, "parameter subject"]:
         """Each subject's first-order effect on the root, which `theta` must be."""
-        return -self.inverse_jacobian() @ (self.share[:, None] * self.terms(self.start)).T
+        return -self.inverse_jacobian() @ (self.terms(self.start) * self.share[None])
 
     def inverse_jacobian(self) -> Matrix:
         return inverse(self.system(self.start)[1])
 
 
-def weighted_gram(
-    x: Float[Array, "subject feature"], weight: Float[Array, "subject arm arm"]
-) -> Float[Array, "feature arm feature arm"]:
-    if x.shape[1] <= 6:
-        # Under vmap the products are shared by all replicates, leaving one matrix multiplication.
-        return jnp.einsum("ifg,iab->fagb", x[:, :, None] * x[:, None, :], weight)
-    return jnp.einsum("if,iagb->fagb", x, x[:, None, :, None] * weight[:, :, None, :])
-
-
 def solve(equations: Equations) -> Solution:
     """Find the root of the equations, from their starting parameters."""
-    model = equations.model
-    if isinstance(model, LinearModel) and is_built_in(model):
+    # Toward a root at infinity, each Newton step divides some probabilities by about e.
+    if is_built_in_linear(equations.model):
         root = newton(equations.system, equations.start)
+        falling = certain = jnp.any(jnp.abs(equations.predictor(root.last_step)) > 0.05, axis=0)
     else:
         root = _solve_general(equations)
+        propensity = equations.propensity(root.value)
+        falling = jnp.any(
+            propensity < 0.9 * equations.propensity(root.value - root.last_step), axis=1
+        )
+        certain = falling | jnp.any(propensity < _SETTLED, axis=1)
 
-    # Toward a root at infinity, each Newton step divides some probabilities by about e.
-    propensity = equations.propensity(root.value)
-    falling = propensity < 0.9 * equations.propensity(root.value - root.last_step)
     present = equations.share > 0
-    at_boundary = present & jnp.any(falling, axis=1)
-    separated = jnp.all(at_boundary | ~present | jnp.any(propensity < _SETTLED, axis=1))
+    at_boundary, separated = present & falling, jnp.all(certain | ~present)
     status = jnp.select(
         [separated, ~root.converged, is_singular(root.jacobian), jnp.any(at_boundary)],
         [Status.SEPARATED, Status.NOT_CONVERGED, Status.SINGULAR, Status.BOUNDARY],
@@ -151,7 +172,7 @@ def _solve_general(equations: Equations) -> Root:
         return newton(equations.system, equations.start, settled)
 
     # L-BFGS, unlike Newton's method, suffers from the units of the covariates.
-    spread = jnp.sqrt(equations.share @ equations.terms(equations.start) ** 2)
+    spread = jnp.sqrt(equations.terms(equations.start) ** 2 @ equations.share)
     unit = 1 / jnp.where(spread > 0, spread, 1)
     near = unit * lbfgs(lambda point: equations.loss(unit * point), equations.start / unit)
     root = newton(equations.system, near, settled)

@@ -3,14 +3,14 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import ClassVar
+from typing import ClassVar, TypeGuard
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxipw._errors import InputError
-from jaxipw.propensity._estimands import TILTS, balancing_weights
+from jaxipw.propensity._estimands import TILTS, balance
 from jaxipw.propensity._model import PropensityModel, is_built_in, own_arm
 from jaxipw.propensity._special import log_normal_cdf, log_sigmoid, normal_cdf
 
@@ -47,7 +47,7 @@ class LinearModel(PropensityModel):
         return self._cdf(jnp.array([-1.0, 1.0]) * predictor)
 
     def _predictor(self, theta: Coefficients, x: Row) -> Float[Array, "*arm"]:
-        return x @ theta
+        return theta.T @ x  # in this order, derivatives in theta come out subjects last
 
 
 class Logistic(LinearModel):
@@ -76,7 +76,7 @@ class Constant(LinearModel):
         return super().init(1, n_arms)
 
     def _predictor(self, theta: Coefficients, x: Row) -> Float[Array, "*arm"]:
-        return x[:1] @ theta
+        return theta.T @ x[:1]
 
 
 @dataclass(frozen=True)
@@ -110,21 +110,32 @@ class CovariateBalancing(LinearModel):
 
     def estimating_function(self, theta: Coefficients, x: Row, arm: Int[Array, ""]) -> Coefficients:
         propensity = probabilities(self, theta, x)
-        weight = own_arm(balancing_weights(propensity, self.estimand or "ate"), arm)
+        weight = balance(own_arm(propensity, arm), propensity, self.estimand or "ate")
         sign = (arm == 0) * 1.0 - (arm == jnp.arange(1, len(propensity)))
         return jnp.outer(x, weight * sign).reshape(theta.shape)
 
 
 def probabilities(model: PropensityModel, theta: Array, x: Row) -> Float[Array, " arm"]:
     """One subject's propensity scores under any model."""
-    if isinstance(model, LinearModel) and is_built_in(model):
+    if is_built_in_linear(model):
         return model._prob(theta, x)
     return jnp.exp(model.log_prob(theta, x))
 
 
+def own_probability(model: PropensityModel, theta: Array, x: Row, arm: Int[Array, ""]) -> Array:
+    """One subject's probability of the arm they were in."""
+    if is_built_in_linear(model) and theta.ndim == 1:
+        return model._cdf((2 * arm - 1) * model._predictor(theta, x))
+    return own_arm(probabilities(model, theta, x), arm)
+
+
+def is_built_in_linear(model: PropensityModel) -> TypeGuard[LinearModel]:
+    return isinstance(model, LinearModel) and is_built_in(model)
+
+
 def is_unpenalised_linear(model: PropensityModel) -> bool:
     """Whether theta enters the fit through the linear predictor alone."""
-    return isinstance(model, LinearModel) and is_built_in(model) and not isinstance(model, Ridge)
+    return is_built_in_linear(model) and not isinstance(model, Ridge)
 
 
 def require_positive(name: str, value: object) -> None:

@@ -15,6 +15,7 @@ _NEWTON_STEPS = 100
 _DECREMENT = 1e-11  # the step that meets it is still taken, so the error left is of this order
 _DAMPING = 1e-14
 _WORST_CONDITION = 1e13
+_SMALL_SYSTEM = 32
 _LBFGS_STEPS = 2000
 _LBFGS_GRADIENT = 1e-7
 
@@ -86,18 +87,39 @@ def _damped_solve(jacobian: Matrix, equations: Vector) -> Vector:
     # The damping lets the other parameters converge when one is not identified, as when a resample
     # lacks a rare level. It hides nothing: `is_singular` and every influence use the true Jacobian.
     damping = _DAMPING / _diagonal_scale(jacobian) ** 2
-    return jnp.linalg.solve(jacobian + jnp.diag(damping), equations)
+    return _divide(jacobian + jnp.diag(damping), equations[:, None])[:, 0]
 
 
 def inverse(matrix: Matrix) -> Matrix:
-    return jnp.linalg.inv(matrix)
+    return _divide(matrix, jnp.eye(len(matrix)))
+
+
+def _divide(matrix: Matrix, right: Float[Array, "parameter column"]) -> Array:
+    """Solve linear equations. A singular matrix gives infinities or NaN."""
+    size = len(matrix)
+    if size > _SMALL_SYSTEM:
+        return jnp.linalg.solve(matrix, right)
+
+    # Gauss-Jordan elimination with row pivoting. At this size, loading and calling LAPACK would
+    # take longer than the arithmetic.
+    index = jnp.arange(size)
+
+    def eliminate(k: Array, rows: Array) -> Array:
+        pivot = jnp.argmax(jnp.where(index >= k, jnp.abs(rows[:, k]), -1))
+        leading = rows[pivot] / rows[pivot, k]
+        rows = jnp.where((index == pivot)[:, None], rows[k][None], rows)
+        return jnp.where(
+            (index == k)[:, None], leading[None], rows - rows[:, k, None] * leading[None]
+        )
+
+    return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, right]))[:, size:]
 
 
 def is_singular(jacobian: Matrix) -> Bool[Array, ""]:
     """Whether the Jacobian is singular to working precision, whatever the parameters' units."""
     scale = _diagonal_scale(jacobian)
     scaled = jacobian * jnp.outer(scale, scale)
-    condition = jnp.linalg.norm(scaled, 1) * jnp.linalg.norm(jnp.linalg.inv(scaled), 1)
+    condition = jnp.linalg.norm(scaled, 1) * jnp.linalg.norm(inverse(scaled), 1)
     return ~(condition < _WORST_CONDITION)
 
 

@@ -38,6 +38,17 @@ class Plan:
     procedures: tuple[str, ...]
     bootstrap: int
 
+    @property
+    def bytes_per_replicate(self) -> float:
+        columns = 60 + 8 * len(self.covariates or ()) + 30 * self.n_causes
+        tiles = 2**21 if self.censoring is not None or self.outcome is not None else 0
+        return 8.0 * (self.n * columns + tiles) * self._resamples_at_once
+
+    @property
+    def _resamples_at_once(self) -> int:
+        is_cheap = self.censoring is None and self.outcome is None
+        return max(1, min(8 * is_cheap, self.bootstrap, 2**14 // self.n))
+
     def cohort(self, data: Data) -> Cohort:
         def chosen(columns: Columns) -> Array | None:
             if columns is None or data.covariates is None:
@@ -78,7 +89,7 @@ class Plan:
             results["weighted-aj"] = _moments(models, plain, points, ["naive"])["naive"]
         if "bootstrap" in self.procedures:
             results["bootstrap"], lost = _bootstrap(
-                for_bootstrap, self.bootstrap, models, cohort, points
+                for_bootstrap, self.bootstrap, self._resamples_at_once, models, cohort, points
             )
             outputs["failed_resamples"] = jnp.where(outcome.failed, 0, lost)
         failed = dict.fromkeys(results, outcome.failed)
@@ -96,15 +107,15 @@ def _moments(
     models: Models, cohort: Cohort, points: Points, kinds: list[str]
 ) -> dict[str, Moments]:
     if kinds and can_sweep("cif", cohort):
-        swept = sweep("cif", models, cohort, points, corrected="corrected" in kinds)
-        return {kind: swept[kind] for kind in kinds}
+        naive, corrected = sweep("cif", models, cohort, points, "corrected" in kinds)
+        return {kind: corrected if kind == "corrected" else naive for kind in kinds}
     return {
         kind: moments_by_cell("cif", models, cohort, points, kind == "corrected") for kind in kinds
     }
 
 
 def _bootstrap(
-    key: PRNGKeyArray, count: int, models: Models, cohort: Cohort, points: Points
+    key: PRNGKeyArray, count: int, batch: int, models: Models, cohort: Cohort, points: Points
 ) -> tuple[Moments, Array]:
     """The moments, and how many resamples failed."""
     units = _units(cohort)
@@ -114,7 +125,9 @@ def _bootstrap(
         estimates, outcome = resample(jax.random.fold_in(key, index), *arguments)
         return estimates["cif"], outcome.failed
 
-    draws, failed = jax.lax.map(one, jnp.arange(count))
+    # Whole batches only, since a remainder would be compiled as a second copy.
+    indices = jnp.arange(-(-count // batch) * batch)
+    draws, failed = (x[:count] for x in jax.lax.map(one, indices, batch_size=batch))
     centred = jnp.nan_to_num(draws - jnp.nanmean(draws, axis=0, keepdims=True))
     kept = jnp.where(jnp.sum(~failed) > 1, jnp.sum(~failed), jnp.nan)
     variance, covariance = (

@@ -1,6 +1,7 @@
 """`simulate`: from options to a finished study."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -109,20 +110,15 @@ def simulate(
         _check_data(plan, pilot)
         true = find_truth(given, plan, pilot, times, progress)
 
-    def run_plan(count: int, resources: Resources, settings: Any = None) -> dict[str, np.ndarray]:
-        size = 8.0 * n * (60 + 8 * width + 30 * n_causes)
-        options = {"replicates": count, "seed": seed, "bytes_per_replicate": size}
-        return run(
-            plan, times, **options, settings=settings, resources=resources, label="simulation"
-        )  # type: ignore[arg-type]
-
+    run_plan = partial(run, plan, times, seed=seed, bytes_per_replicate=plan.bytes_per_replicate)
     settings = None
     if checkpoint is not None:
-        first = run_plan(
-            1, Resources(devices=devices if executor is None else None, progress=False)
-        )
-        settings = _settings(plan, times, pilot, first)
-    return Study(name, plan, times, true, run_plan(replicates, resources, settings), seed)
+        here = Resources(devices=devices if executor is None else None, progress=False)
+        settings = _settings(plan, times, pilot, first=run_plan(replicates=1, resources=here))
+    outputs = run_plan(
+        replicates=replicates, settings=settings, resources=resources, label="simulation"
+    )
+    return Study(name, plan, times, true, outputs, seed)
 
 
 def _pilot(design: Design, n: int) -> Data:
