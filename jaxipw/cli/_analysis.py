@@ -83,11 +83,21 @@ class Analysis:
         return table.rename_axis("id" if hasattr(self.fit, "states") else "row").reset_index()
 
     @cached_property
+    def brief(self) -> "Analysis":
+        """The same at a few times: the user's, or else round ones."""
+        return self if self.times else replace(self, times=round_times(self.fit.at_risk()))
+
+    @cached_property
     def report(self) -> Report:
-        if self.times is not None:
-            return self._report([])
-        remark = "These times are round ones, picked for display. Choose your own with --times."
-        return replace(self, times=round_times(self.fit.at_risk()))._report([remark])
+        remarks = {
+            "These times are round ones, picked for display. Choose your own with --times.": (
+                self.times is None
+            ),
+            "Tests, coefficients and figures do not use the bootstrap.": (
+                self.request.inference.bootstrap
+            ),
+        }
+        return self.brief._report([remark for remark, holds in remarks.items() if holds])
 
     def _report(self, remarks: list[str]) -> Report:
         request, inference = self.request, self.request.inference
@@ -128,10 +138,10 @@ def round_times(at_risk: "DataFrame") -> list[float]:
     if last == 0:
         return [0.0]
     power = 10.0 ** math.floor(math.log10(last / _MOST_ROUND_TIMES))
-    step = next(k * power for k in (1, 2, 5, 10) if last / (k * power) < _MOST_ROUND_TIMES + 1)
-    # 3 * 0.1 is a little more than 0.3, which may be the end of follow-up.
-    multiples = (float(f"{k * step:.3g}") for k in range(1, _MOST_ROUND_TIMES + 1))
-    return [time for time in multiples if time <= last]
+    # Rounded, because 3 * 0.1 is a little more than 0.3, which may be the end of follow-up.
+    grids = ([float(f"{k * step * power:.3g}") for k in range(1, 11)] for step in (1, 2, 5, 10))
+    within = ([time for time in grid if time <= last] for grid in grids)
+    return next(times for times in within if len(times) <= _MOST_ROUND_TIMES)
 
 
 def contents(

@@ -106,7 +106,8 @@ def fit(
             request,
             get_args(OfCauses),
             keywords,
-            separable_effects=methodcaller("separable_effects"),
+            # Each time costs a pass over the subjects, so every event time could take hours.
+            separable_effects=lambda analysis: analysis.brief.separable_effects(),
             test_hazard=methodcaller("test", "hazard"),
             test_cif=methodcaller("test", "cif"),
             **cox_tables,

@@ -55,7 +55,7 @@ def _call(target: Any, values: dict[str, Any]) -> Any:
 
 
 def option(panel: str, metavar: str | None, help: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=help, rich_help_panel=panel)
+    return typer.Option(*names, metavar=metavar or "", help=help, rich_help_panel=panel)
 
 
 def given(**values: Any) -> dict[str, Any]:

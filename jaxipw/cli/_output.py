@@ -94,7 +94,7 @@ class Contents(Generic[Result]):
 class Output:
     format: Annotated[
         Literal["text", "csv", "json"],
-        option("Output", None, "With csv or json, print the main table alone, at full precision."),
+        option("Output", "NAME", "text; or csv or json, for the main table alone and in full."),
     ] = "text"
     out: Annotated[
         str | None, option("Output", "DIR", "Also write every table and figure to this folder.")

@@ -38,11 +38,11 @@ _RULES = {
     rf"(?:^|(?<=[:,] ))({_ANY})(?= must | would | takes | holds |: )": "{flag}",
     rf"(?<![\w/\\.-])({_COMPOUNDS})(?![\w/\\-]|\.\w)": "{flag}",
 }
-_USERS_TEXT = re.compile(rf"(?<!\w)(?:{_QUOTED})")
+_VERBATIM = re.compile(rf"(?<!\w)(?:{_QUOTED}|[A-Z]\w+\([^()]*\))")
 
 
 def in_flags(message: str) -> str:
-    """What stands in quotes is the user's own text, and is left alone."""
+    """The user's own text, which stands in quotes, and the names of models are left alone."""
     parts, place = [], 0
     while place < len(message):
         text, place = _reworded_at(message, place)
@@ -58,6 +58,6 @@ def _reworded_at(message: str, place: int) -> tuple[str, int]:
         if found := re.compile(pattern).match(message, place):
             value = re.sub(r"""^["']([\w.-]+)["']$""", r"\1", found.groups("")[-1])
             return template.format(flag=f"--{found[1]}".replace("_", "-"), value=value), found.end()
-    if quoted := _USERS_TEXT.match(message, place):
-        return quoted[0], quoted.end()
+    if kept := _VERBATIM.match(message, place):
+        return kept[0], kept.end()
     return message[place], place + 1

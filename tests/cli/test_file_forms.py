@@ -1,0 +1,44 @@
+"""However the data are saved, `jaxipw fit` gives the same estimates or one message."""
+
+import io
+import sys
+from pathlib import Path
+
+import pytest
+
+from jaxipw.cli._formats import as_csv
+from jaxipw.datasets import rotterdam
+from tests.file_forms import BAD_FORMS, GOOD_FORMS, LEGACY_FORMS
+
+FLAGS = "--times 1000,2000 --format csv"
+
+
+@pytest.fixture(scope="module")
+def clean(fitted):
+    return as_csv(fitted.cif([1000, 2000]))
+
+
+@pytest.mark.parametrize("name", GOOD_FORMS)
+def test_a_good_form_gives_identical_estimates(name, fit, data, clean):
+    assert fit(FLAGS, GOOD_FORMS[name](data, Path())) == (0, clean, "")
+
+
+@pytest.mark.parametrize("page", LEGACY_FORMS)
+def test_a_guessed_code_page_gives_them_with_a_warning_that_names_the_flag(page, fit, data, clean):
+    path = LEGACY_FORMS[page](data, Path())
+    status, out, err = fit(FLAGS, path)
+    assert (status, out) == (0, clean)
+    assert "--encoding" in err
+    assert fit(f"{FLAGS} --encoding {page}", path) == (0, clean, "")
+
+
+@pytest.mark.parametrize("name", BAD_FORMS)
+def test_a_bad_form_exits_2_with_one_message(name, fit):
+    write, message = BAD_FORMS[name]
+    assert message in fit(FLAGS, write(rotterdam()[:1000], Path())).error
+
+
+def test_a_dash_reads_standard_input(fit, clean, monkeypatch):
+    piped = io.TextIOWrapper(io.BytesIO(Path("rotterdam.csv").read_bytes()))
+    monkeypatch.setattr(sys, "stdin", piped)
+    assert fit(FLAGS, "-") == (0, clean, "")

@@ -1,0 +1,95 @@
+"""Labels stay text wherever they go, and messages speak of flags."""
+
+import json
+
+import pandas as pd
+import pytest
+
+import jaxipw
+from jaxipw.cli._formats import as_csv, as_text
+from jaxipw.cli._wording import in_flags
+
+ESCAPE, MARKUP = "a\x1b[2J\x9b\u202e", "=[bold]b[/bold]"
+
+
+@pytest.fixture
+def odd_labels(command, data):
+    data.assign(hormon=data["hormon"].map({0: ESCAPE, 1: MARKUP})).to_csv("odd.csv", index=False)
+    return "odd.csv"
+
+
+@pytest.mark.parametrize("flags", ["", "--format csv", "--format json", "--reference c"])
+def test_a_terminal_gets_no_control_character_and_loses_no_markup(fit, odd_labels, flags):
+    _, out, err = fit(f"--times 1000 {flags}", odd_labels)
+    assert (out + err).replace("\n", "").isprintable()
+    assert MARKUP in out + err
+
+
+def test_json_keeps_the_exact_labels(fit, odd_labels):
+    rows = json.loads(fit("--times 1000 --format json", odd_labels).out)
+    assert {row["arm"] for row in rows} == {ESCAPE, MARKUP}
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+def test_csv_guards_formulas_and_leaves_numbers(dtype):
+    labels = pd.Series(["=1+1", "+", "-1+A1", "@a", "\tb", "-1", "+2.5e3", "a-b"], dtype=dtype)
+    header, *rows = as_csv(pd.DataFrame({"=name": labels, "x": -0.5})).splitlines()
+    assert header == "'=name,x"
+    expected = ["'=1+1", "'+", "'-1+A1", "'@a", "'\tb", "-1", "+2.5e3", "a-b"]
+    assert rows == [f"{label},-0.5" for label in expected]
+
+
+def test_text_aligns_wide_letters_and_keeps_the_digits_of_small_risks():
+    table = pd.DataFrame({"arm": ["東京", "a"], "estimate": [2.51e-5, -1e-12], "se": [1.2e-6, 0]})
+    assert as_text(table).splitlines() == [
+        "arm    estimate         se",
+        "東京  0.0000251  0.0000012",
+        "a     0.0000000  0.0000000",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("python", "flags"),
+    [
+        ('Consider truncate= or estimand="overlap".', "Consider --truncate or --estimand overlap."),
+        (
+            "Say reference='no drug' or reference='b'.",
+            "Say --reference 'no drug' or --reference b.",
+        ),
+        ("Give covariates= to fit.", "Give --covariates."),
+        ("skip_rows=3 is empty. Set the decimal option.", "--skip-rows 3 is empty. Set --decimal."),
+        ("An arm's known_weights isn't set.", "An arm's --known-weights isn't set."),
+        ("or use propensity=jaxipw.propensity.Ridge().", "or use --propensity ridge."),
+        ("Column 'known_weights' has 'time=1'.", "Column 'known_weights' has 'time=1'."),
+        ("The model Ridge(penalty=0.01) failed.", "The model Ridge(penalty=0.01) failed."),
+    ],
+)
+def test_keywords_become_flags_but_the_users_text_does_not(python, flags):
+    assert in_flags(python) == flags
+
+
+@pytest.mark.parametrize(
+    ("flags", "advice"),
+    [
+        ("--covariates age", "Set --censored to the value that means censored, or give --nobody-"),
+        ("--censored censored", "Give --covariates, or --propensity constant"),
+        ("--censored censored --covariates pgr", "in row 1. Fill them in, or give --missing drop"),
+    ],
+)
+def test_the_librarys_advice_names_flags(command, data, flags, advice):
+    data.assign(pgr=data["pgr"][1:]).to_csv("holes.csv", index=False)
+    line = f"fit holes.csv --time time --event event --treatment hormon {flags}"
+    assert advice in command(line).error
+
+
+def test_separation_exits_2(fit, data):
+    data.assign(age=data["age"] + 100 * data["hormon"]).to_csv("apart.csv", index=False)
+    assert "--propensity ridge" in fit(file="apart.csv").error
+
+
+def test_ctrl_c_is_quiet(fit, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(jaxipw, "fit", interrupt)
+    assert fit() == (130, "", "")
