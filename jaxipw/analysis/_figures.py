@@ -15,6 +15,7 @@ from jaxipw.analysis._fitted import Fitted
 from jaxipw.analysis._quantities import Quantity, quantity_named
 from jaxipw.analysis._risk_sets import at_risk_table
 from jaxipw.analysis._tables import Tables
+from jaxipw.core._histories import Histories
 from jaxipw.inputs._messages import listing
 
 Axes = np.ndarray  # of matplotlib Axes, one for each panel
@@ -38,9 +39,9 @@ class Figure:
         self, variance: str, transform: str | None, band: bool, seed: int, at_risk: bool
     ) -> Axes:
         table = self._table(None, variance, transform, band, seed)
-        risk = self._at_risk if at_risk else None
+        risk = self._at_risk if at_risk and not self._is_on_durations else None
         return plots.curves(
-            table, at_risk=risk, ylabel=self._quantity.title, start=None, **self._style
+            table, at_risk=risk, ylabel=self._title(None), start=None, **self._style
         )
 
     def contrast(self, scale: str, variance: str, band: bool, seed: int) -> Axes:
@@ -61,23 +62,48 @@ class Figure:
         return quantity_named(self.fitted, self.of)
 
     @property
+    def _is_on_durations(self) -> bool:
+        """On the reset clock a hazard is a function of the time in a state."""
+        data = self.fitted.data
+        is_reset = isinstance(data, Histories) and data.clock == "reset"
+        return is_reset and self._quantity.axis == "transition"
+
+    @property
+    def _jump_times(self) -> Float[np.ndarray, " time"]:
+        if not self._is_on_durations:
+            return self.fitted.event_times
+        timeline = self.fitted.data.timeline
+        return np.unique(np.asarray(timeline.time)[timeline.exit[timeline.status > 0]])
+
+    @property
+    def _is_in_steps(self) -> bool:
+        """Steps between times that pass over events would draw flat what is not."""
+        if self.times is None or not self._quantity.is_step:
+            return self._quantity.is_step
+        times, jumps = self.fitted.times(self.times), self._jump_times
+        return bool(np.isin(jumps[jumps <= times.max()], times).all())
+
+    @property
+    def _unit(self) -> str:
+        return f" ({self.fitted.time_unit})" if self.fitted.time_unit else ""
+
+    @property
     def _style(self) -> dict[str, Any]:
-        unit = f" ({self.fitted.time_unit})" if self.fitted.time_unit else ""
+        time = "Time since entering the state" if self._is_on_durations else "Time"
         return {
-            "steps": self._quantity.is_step,
+            "steps": self._is_in_steps,
             "level": self.level,
-            "xlabel": f"Time{unit}" if self.xlabel is None else self.xlabel,
+            "xlabel": time + self._unit if self.xlabel is None else self.xlabel,
             "legend_title": str(self.fitted.subjects.columns["treatment"]),
             "ax": self.ax,
         }
 
     def _title(self, scale: str | None) -> str:
         title = self._quantity.title
-        return (
-            title
-            if scale is None
-            else f"{'Ratio of' if scale == 'ratio' else 'Difference in'} {title.lower()}"
-        )
+        if scale == "ratio":
+            return f"Ratio of {title.lower()}"
+        unit = "" if self._quantity.is_step else self._unit  # the others are areas, so times
+        return (title if scale is None else f"Difference in {title.lower()}") + unit
 
     def _table(
         self,
@@ -99,7 +125,8 @@ class Figure:
         fitted = self.fitted
         if self.times is not None:
             return np.unique(fitted.times(self.times))
-        times, last = fitted.event_times, fitted.spells.exit.max()
+        times = self._jump_times
+        last = times.max(initial=0) if self._is_on_durations else fitted.spells.exit.max()
         cheap = is_linear_in_time(fitted, self._quantity.name) and not band
         most = _FINE_GRID if cheap else _COARSE_GRID
         if len(times) > most:
@@ -123,6 +150,14 @@ class Figure:
         times = np.asarray(times, float)
         table = at_risk_table(self.fitted, np.maximum(times, np.finfo(float).tiny))
         table["time"] = np.resize(times, len(table))
+        data, labels = self.fitted.data, self.fitted.labels
+        if isinstance(data, Histories) and self._quantity.axis == "transition":
+            return pd.concat(
+                table[table["state"] == labels["state"][source]]
+                .drop(columns="state")
+                .assign(transition=name)
+                for (source, _), name in zip(data.transitions, labels["transition"], strict=True)
+            )
         return table.groupby(["arm", "time"], sort=False, as_index=False)["at_risk"].sum()
 
 

@@ -1,12 +1,16 @@
 """Limits and ticks that read well."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from jaxipw.plots._paths import Path
 from jaxipw.plots._style import GUIDE
 
 _ROUND = [1, 2, 5, 10]
+_EARLY = 0.1  # of the time axis
 
 
 def round_ticks(bins: int = 6) -> ticker.Locator:
@@ -30,14 +34,33 @@ def rest_on_zero(ax: Axes) -> None:
         ax.set_ylim(-0.015 * high, 1.04 * high, auto=None)
 
 
-def null_axis(ax: Axes, null: float) -> None:
+def null_axis(ax: Axes, null: float, paths: Sequence[Path]) -> None:
     """Mark the value of no effect; ratios get a log axis with plain numbers."""
     ax.axhline(null, **GUIDE)
     if null != 1:
         return
     ax.set_yscale("log")
+    _frame_ratios(ax, np.hstack(paths))
     low, high = ax.get_ylim()
     subs = (1, 2, 5) if high / low < 1000 else (1,)
     ax.yaxis.set_major_locator(round_ticks() if high / low < 6 else ticker.LogLocator(subs=subs))
     ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     ax.yaxis.set_minor_locator(ticker.NullLocator())
+
+
+def _frame_ratios(ax: Axes, points: Path) -> None:
+    """Let the vast intervals of the first few events run off the panel, but never an estimate."""
+    time, estimate = points[:2]
+    known = ~np.isnan(estimate)
+    if (
+        not known.any()
+        or not ax.get_autoscaley_on()
+        or len(ax.get_shared_y_axes().get_siblings(ax)) > 1
+    ):
+        return
+    later = time >= time[known].min() + _EARLY * np.ptp(time[known])
+    shown = np.concatenate([[1.0], estimate, points[2:, later].ravel()])
+    low, high = np.nanmin(shown), np.nanmax(shown)
+    if high > low:
+        margin = (high / low) ** 0.05
+        ax.set_ylim(low / margin, high * margin, auto=None)

@@ -19,6 +19,7 @@ from jaxipw.plots._tables import OUTCOMES, by_time, describe, grid, present, req
 from jaxipw.plots._text import percent
 
 _VALUES = ("estimate", "lower", "upper", "band_lower", "band_upper")
+_FEW_POINTS = 13
 _OUTLINE: dict[str, Any] = {"linewidth": 0.9, "linestyle": (0, (1, 1.3))}
 
 
@@ -41,9 +42,10 @@ def curves(
             transition`. Intervals are shaded; `band_lower, band_upper` are dotted. A curve ends at
             its last estimate that is not NaN.
         at_risk: A function from times to a table `arm, time, at_risk`, to be written under the
-            ticks. To choose the times, pass axes whose ticks are set.
+            ticks. If it has the column of the panels, each shows its own rows. To choose the times,
+            pass axes whose ticks are set.
         start: The value at time 0, if the table has none. None begins at the first time.
-        steps: Right-continuous steps, or else straight lines.
+        steps: Right-continuous steps, or else straight lines, whose points are marked if few.
         level: The confidence level, for the legend.
     """
     require(table, "arm", "time", *_VALUES[:3])
@@ -115,7 +117,9 @@ def draw_curve(ax: Axes, path: Path, look: Style, name: str, shade: float = 0.18
     """Draw an estimate, shade its interval, and outline any further limits."""
     time, estimate, lower, upper, *outlines = path
     alone = np.isfinite(estimate).sum() == 1  # a line through one point would not show
-    ax.plot(time, estimate, label=name, marker=look.marker if alone else "", zorder=3, **look.line)
+    sparse = len(time) <= _FEW_POINTS and (np.diff(time) > 0).all()  # steps repeat their times
+    marker = look.marker if alone or sparse else ""
+    ax.plot(time, estimate, label=name, marker=marker, markersize=4, zorder=3, **look.line)
     ax.fill_between(time, lower, upper, color=look.colour, alpha=shade, linewidth=6 * alone)
     for limit in outlines:
         if np.isfinite(limit).any():
@@ -154,9 +158,10 @@ def _draw(
         if null is None:
             rest_on_zero(ax)
         else:
-            null_axis(ax, null)
+            null_axis(ax, null, list(cell.values()))
     if at_risk is not None:
-        add_risk_tables(panels, at_risk, names, first, last)
+        arms = {key: describe(series, key) for key in keys}  # a bare 0 would read as a count
+        add_risk_tables(panels, list(cells), at_risk, arms, (first, last))
     return panels
 
 

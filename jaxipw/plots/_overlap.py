@@ -72,8 +72,14 @@ def overlap(
         )
         for name, look in zip(arms, looks, strict=True)
     ]
-    xlabels = [f"Propensity score for {label(name, 'arm')}" for _, name in cells]
+    xlabels = [_xlabel(name, legend_title) for _, name in cells]
     return panels.finish(xlabels, "Share of the arm (%)", legend_title=legend_title)
+
+
+def _xlabel(arm: Any, treatment: str | None) -> str:
+    if treatment:
+        return f"Propensity score ({treatment}: {label(arm)})"
+    return f"Propensity score for {label(arm, 'arm')}"
 
 
 def _unsigned(value: float, _: int) -> str:

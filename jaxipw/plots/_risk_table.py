@@ -1,6 +1,6 @@
 """Numbers at risk, aligned under the ticks of a panel."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from matplotlib.text import Annotation
 from jaxipw._errors import InputError
 from jaxipw.plots._axes import time_axis
 from jaxipw.plots._panels import Panels
-from jaxipw.plots._tables import Column, Key, by_time, require, split
+from jaxipw.plots._tables import OUTCOMES, Column, Key, by_time, present, require, split
 from jaxipw.plots._text import literal, width, wrap
 
 AtRisk = Callable[[Column], pd.DataFrame]
@@ -21,32 +21,38 @@ _LONGEST_BESIDE = 12  # letters; longer names go above their numbers
 
 
 def add_risk_tables(
-    panels: Panels, at_risk: AtRisk, arms: Mapping[Key, str], first: float, last: float
+    panels: Panels,
+    outcomes: Sequence[Key],
+    at_risk: AtRisk,
+    arms: Mapping[Key, str],
+    span: tuple[float, float],
 ) -> None:
     """Fix the ticks of every panel and write the numbers at risk under them."""
-    known: dict[Key, list[list[str]]] = {}
+    known: dict[Key, pd.DataFrame] = {}
 
-    def counts(ax: Axes) -> tuple[Key, list[list[str]]]:
+    def counts(ax: Axes, outcome: Key) -> tuple[Key, list[list[str]]]:
         low, high = ax.get_xlim()
         ticks = tuple(tick for tick in ax.get_xticks() if low <= tick <= high)
+        times = np.array(ticks, dtype=float)
         if ticks not in known:
-            known[ticks] = _counts(at_risk, np.array(ticks, dtype=float), list(arms))
-        return ticks, known[ticks]
+            known[ticks] = at_risk(times)
+        return ticks, _counts(known[ticks], times, list(arms), outcome)
 
-    for ax in panels:
+    for ax, outcome in zip(panels, outcomes, strict=True):
         inches = panels.inches(ax)[0]
-        digits = max(len(cell) for row in counts(ax)[1] for cell in row)
-        time_axis(ax, first, last, inches, digits)
-        ticks, rows = counts(ax)
+        digits = max(len(cell) for row in counts(ax, outcome)[1] for cell in row)
+        time_axis(ax, *span, inches, digits)
+        ticks, rows = counts(ax, outcome)
         ax.set_xticks(ticks)
         depth = _write(ax, ticks, list(zip(arms.values(), rows, strict=True)), inches)
         if ax.figure.figure.get_layout_engine() is None:
             _make_room(ax, depth)
 
 
-def _counts(at_risk: AtRisk, times: Column, arms: list[Key]) -> list[list[str]]:
-    table = at_risk(times)
+def _counts(table: pd.DataFrame, times: Column, arms: list[Key], outcome: Key) -> list[list[str]]:
     require(table, "arm", "time", "at_risk", name="at_risk(times)")
+    if columns := present(table, *OUTCOMES):
+        table = split(table, columns).get(outcome, table[:0])
     groups, rows = split(table, ["arm"]), []
     for arm in arms:
         time, count = by_time(groups.get(arm, table[:0]), "at_risk")

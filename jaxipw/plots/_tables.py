@@ -87,6 +87,8 @@ def describe(columns: Sequence[str], key: Key, *, nouns: bool = True) -> str:
     """Name a panel or a series: "Relapse", "Arm 1, Cause 2", "Drug vs placebo"."""
     text = ""
     for column, value in zip(columns, key, strict=True):
+        if column == "transition" and isinstance(value, str):
+            value = value.replace(" -> ", " \N{RIGHTWARDS ARROW} ")
         if column == "reference":
             text += f" vs {label(value)}"
         else:
