@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from operator import methodcaller
 from typing import TYPE_CHECKING, Any
 
@@ -178,11 +178,11 @@ def _figures(request: Request, quantities: tuple[str, ...]) -> dict[str, Any]:
     """Curves are drawn over all of follow-up, whatever the times of the tables."""
     inference, figures = request.inference, {}
     for of in quantities:
-        draw = partial(of_fit, wanted=True, of=of, **inference.analytic())
-        figures[of] = draw("plot", transform=request.transform_of(of))
+        options = {"of": of, **inference.analytic()}
+        figures[of] = of_fit("plot", True, transform=request.transform_of(of), **options)
         for scale in ("difference", "ratio"):
             wanted = of == request.of and scale == (inference.scale or "difference")
-            figures[f"{of}_{scale}"] = draw("plot_contrast", wanted=wanted, scale=scale)
+            figures[f"{of}_{scale}"] = of_fit("plot_contrast", wanted, scale=scale, **options)
     return figures | {
         "intervals": of_fit("plot_intervals", True, of=request.of, level=inference.level)
     }

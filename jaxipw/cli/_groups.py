@@ -20,7 +20,7 @@ class StrictCommand(TyperCommand):
         *_, seen = self.make_parser(ctx).parse_args(list(args))
         for option, count in Counter(seen).items():
             if count > 1 and not option.multiple:
-                raise typer.BadParameter(f"it is given {count} times. Give it once.", ctx, option)
+                raise InputError(f"{option.opts[0]} is given {count} times. Give it once.")
         return super().parse_args(ctx, args)
 
 

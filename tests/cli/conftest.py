@@ -23,7 +23,8 @@ class Outcome(NamedTuple):
     @property
     def table(self):
         assert self.status == 0, self.err
-        return pd.read_csv(io.StringIO(self.out), converters=dict.fromkeys(EXACT, float))
+        exact = dict.fromkeys(EXACT, lambda cell: float(cell or "nan"))
+        return pd.read_csv(io.StringIO(self.out), converters=exact)
 
     @property
     def error(self):

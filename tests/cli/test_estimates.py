@@ -13,6 +13,7 @@ from jaxipw.cli._analysis import round_times
 from jaxipw.cli._formats import as_text
 
 
+@pytest.mark.filterwarnings("ignore:Follow-up ends")
 def test_csv_is_the_incidence_at_every_event_time_to_the_last_digit(fit, fitted):
     assert_frame_equal(fit("--format csv").table, fitted.cif(), check_exact=True)
 

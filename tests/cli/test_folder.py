@@ -30,6 +30,7 @@ def names(folder):
     return sorted(path.name for path in Path(folder).iterdir())
 
 
+@pytest.mark.filterwarnings("ignore:Follow-up ends")
 def test_a_fit_writes_every_table_and_figure(fit, fitted):
     status, out, err = fit("--separable-effects --horizon 2000 --out a/b")
     assert status == 0
