@@ -23,7 +23,7 @@ def time_axis(ax: Axes, first: float, last: float, inches: float, digits: int = 
         ax.set_xlim(min(first, 0), last + 0.02 * (last - min(first, 0)), auto=None)
     if not isinstance(ax.xaxis.get_major_locator(), ticker.FixedLocator):
         letters = max(digits, len(f"{last:.0f}") if last >= 1 else 5)
-        ax.xaxis.set_major_locator(round_ticks(int(np.clip(inches * 12 / (letters + 1), 2, 7))))
+        ax.xaxis.set_major_locator(round_ticks(int(np.clip(inches * 13 / (letters + 1), 2, 7))))
 
 
 def rest_on_zero(ax: Axes) -> None:

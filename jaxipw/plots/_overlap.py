@@ -78,7 +78,7 @@ def overlap(
 
 def _xlabel(arm: Any, treatment: str | None) -> str:
     if treatment:
-        return f"Propensity score ({treatment}: {label(arm)})"
+        return f"Propensity score\n({treatment}: {label(arm)})"
     return f"Propensity score for {label(arm, 'arm')}"
 
 

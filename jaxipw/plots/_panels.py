@@ -95,16 +95,24 @@ class Panels:
         return axes
 
     def _legend_inside(self, title: str | None) -> None:
-        """Put the legend in the first of the caller's panels where it hides the fewest lines."""
-        hidden = {}
-        for ax in [ax for ax in self if ax.get_legend() is None] or self.axes[:1]:
-            letters = 0.8 * _LETTERS_PER_INCH * self.inches(ax)[0]
-            legend = _legend(ax, self.legend, title, letters, loc="best")
-            box = legend.get_window_extent()
-            paths = (line.get_transform().transform_path(line.get_path()) for line in ax.lines)
-            hidden[legend] = sum(path.intersects_bbox(box, filled=False) for path in paths)
-        for legend in sorted(hidden, key=hidden.__getitem__)[1:]:
-            legend.remove()
+        """Put the legend in a panel of the caller's where it hides nothing, or make it room."""
+        legends = {
+            ax: _legend(
+                ax, self.legend, title, 0.8 * _LETTERS_PER_INCH * self.inches(ax)[0], loc="best"
+            )
+            for ax in [ax for ax in self if ax.get_legend() is None] or self.axes[:1]
+        }
+        figure = self.axes[0].figure.figure
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)  # the panels shrink, and the legend does not
+        hidden = {ax: _count_hidden(ax, legend) for ax, legend in legends.items()}
+        best, *others = sorted(
+            legends, key=lambda ax: (hidden[ax] > 0, not ax.get_autoscaley_on(), hidden[ax])
+        )
+        for ax in others:
+            legends[ax].remove()
+        if hidden[best] and best.get_autoscaley_on():
+            _make_headroom(best, legends[best])
 
     def _fit(self, figure: Figure, title: str | None) -> None:
         """Add the room that the text needs, so that long labels never squeeze the panels."""
@@ -151,6 +159,27 @@ def _legend(
         text.set_text(wrap(name, letters))
     literal(legend.get_title(), *legend.get_texts())
     return legend
+
+
+def _count_hidden(ax: Axes, legend: Legend) -> int:
+    """How many lines, shaded areas and bars the legend touches."""
+    box = legend.get_window_extent()
+    shapes = [(line, line.get_path(), False) for line in ax.lines]
+    areas = [(patch, patch.get_path(), True) for patch in ax.patches]
+    shading = [(group, path, True) for group in ax.collections for path in group.get_paths()]
+    return sum(
+        artist.get_transform().transform_path(path).intersects_bbox(box, filled=filled)
+        for artist, path, filled in (*shapes, *areas, *shading)
+    )
+
+
+def _make_headroom(ax: Axes, legend: Legend) -> None:
+    """Raise the top of the y axis until everything drawn lies under the legend."""
+    legend.set_loc("upper right")
+    free = (legend.get_window_extent().y0 - ax.bbox.y0) / ax.bbox.height
+    bottom = ax.get_ylim()[0]
+    top = (ax.transAxes + ax.transData.inverted()).transform((0, 1 / max(free, 0.4)))[1]
+    ax.set_ylim(bottom, top, auto=None)
 
 
 def _legend_above(

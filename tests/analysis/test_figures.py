@@ -166,6 +166,19 @@ def test_panels_go_to_the_callers_axes_in_the_order_asked(fit):
         fit.plot(panels="relapse")
 
 
+@pytest.mark.parametrize("scale", ["difference", "ratio"])
+def test_a_legend_on_the_callers_axes_covers_nothing(fit, scale):
+    figure, ax = pyplot.subplots(figsize=(4, 2.5), layout="constrained")
+    fit.plot_intervals(scale=scale, panels=CAUSES[0], ax=ax)
+    figure.draw_without_rendering()
+    box = ax.get_legend().get_window_extent()
+    for drawn in ax.lines:
+        path = drawn.get_transform().transform_path(drawn.get_path())
+        assert not path.intersects_bbox(box, filled=False)
+    for path in ax.collections[0].get_paths():
+        assert not ax.transData.transform_path(path).intersects_bbox(box)
+
+
 def test_a_transition_counts_those_in_the_state_it_leaves(stays):
     axes = fit_states(stays, "forward").plot(TIMES, of="cumulative_hazard")
     for ax, state in zip(axes, ["well", "well", "ill"], strict=True):
