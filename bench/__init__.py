@@ -1,0 +1,1 @@
+"""Benchmarks of speed and memory. Run them with `python -m bench`."""
