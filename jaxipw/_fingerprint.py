@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 
-def fingerprint(value: Any) -> Hashable:
+def fingerprint(value: Any) -> Any:
     """A snapshot of an object's class and attributes, which later edits do not change."""
     if isinstance(value, Mapping):
         return tuple((key, fingerprint(item)) for key, item in value.items())

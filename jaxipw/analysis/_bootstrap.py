@@ -70,10 +70,10 @@ class _Resampled(Summarised):
 
     def _summary(self) -> Summary:
         run = self._replicates
-        clusters = run.fitted.subjects.n_clusters
+        units = "clusters" if run.fitted.subjects.n_clusters else "subjects"
         facts = {
             "Replicates": f"{run.count:,}, of which {self.n_failed:,} failed",
-            "Resampling": f"{run.scheme} weights on {'clusters' if clusters else 'subjects'}, seed {run.seed}",
+            "Resampling": f"{run.scheme} weights on {units}, seed {run.seed}",
             "Times": np.array2string(
                 run.times, separator=", ", threshold=12, formatter={"all": "{:g}".format}
             )[1:-1],
@@ -84,7 +84,7 @@ class _Resampled(Summarised):
 
 
 class Bootstrap(_Resampled):
-    """The tables of a `Fit` at the times that were bootstrapped, with errors from the replicates."""
+    """The tables of a `Fit` at the bootstrapped times, with errors from the replicates."""
 
     def cif(self, **options: Unpack[Intervals]) -> pd.DataFrame:
         return self._tables(**options).curves("cif")

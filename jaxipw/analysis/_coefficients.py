@@ -87,10 +87,10 @@ def _of_cox(fitted: Fitted, model: str) -> tuple[dict[str, Any], np.ndarray, np.
     if design is None or len(design.names) == 1:
         raise InputError(f"This fit has no {model} model with covariates. Give {model}= to fit.")
     with jax.enable_x64(True):
-        se = np.asarray(_cox_errors(fitted.models, fitted.data, model))
+        errors = np.asarray(_cox_errors(fitted.models, fitted.data, model))
     per_unit = design.standardise.diagonal()[1:]
     estimate, se = (
-        x.swapaxes(0, 1) * per_unit for x in (fitted.models.cox[model].coefficients, se)
+        np.swapaxes(x, 0, 1) * per_unit for x in (fitted.models.cox[model].coefficients, errors)
     )
     axes = {"arm": fitted.subjects.arms} | (fitted.labels if model == "outcome" else {})
     if (se == 0).any():

@@ -106,7 +106,8 @@ class DeltaMethod:
             raise InputError('variance="martingale" is for the cumulative hazard only.')
         if not _variance.can_sweep(quantity, self.fitted.data):
             raise InputError(
-                'variance="martingale" is not supported with cluster=, censoring= or several states.'
+                'variance="martingale" is not supported with cluster=, censoring= or '
+                "a multi-state model."
             )
 
     def _padded_points(self) -> Points:

@@ -112,7 +112,7 @@ def _arm_table(fitted: Fitted) -> list[list[str]]:
     names = [
         "Arm",
         "Subjects",
-        *(f"{verb} {ends[end]}" for end in seen),
+        *(f"{verb} {ends[end]}" for end in seen.tolist()),
         "Censored",
         "Follow-up ends",
     ]

@@ -16,7 +16,7 @@ from jaxipw.inputs import Design, Subjects, as_times
 
 
 class Spells(NamedTuple):
-    """Periods at risk in calendar time: one for each subject or, in a multi-state model, each stay."""
+    """Periods at risk in calendar time: one for each subject or, with states, each stay."""
 
     arm: Int[np.ndarray, " spell"]
     weight: Float[np.ndarray, " spell"]

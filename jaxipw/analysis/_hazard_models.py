@@ -30,7 +30,7 @@ def fit_hazard_models(
             subject = "censoring" if option == "censoring" else f"cause {causes[cause]!r}"
             covariate = designs[option].names[1 + report.suspect[cause, arm]]
             problem = (
-                f"is singular: {covariate!r} is constant, or collinear with others, among those at risk"
+                f"is singular: {covariate!r} is constant or collinear among those at risk"
                 if report.status[cause, arm] == Status.SINGULAR
                 else f"diverges: the coefficient of {covariate!r} grows without bound, as when one "
                 "of its levels has no such events"
@@ -51,7 +51,7 @@ def _solve(cohort: Cohort) -> tuple[dict[str, Cox], dict[str, CoxReport], Array]
 def _weight_doubts(weight: Float[np.ndarray, " subject"]) -> Iterator[str]:
     if large := np.count_nonzero(weight > _LARGE_WEIGHT):
         yield (
-            f"Very large censoring weights: above {_LARGE_WEIGHT} for {large:,} of the subjects by the "
-            f"end of their follow-up, and up to {weight.max():.3g}. Estimates at late times rest on "
-            "few people. Report earlier times, or simplify the censoring model."
+            f"Very large censoring weights: above {_LARGE_WEIGHT} for {large:,} of the subjects by "
+            f"the end of their follow-up, and up to {weight.max():.3g}. Estimates at late times "
+            "rest on few people. Report earlier times, or simplify the censoring model."
         )

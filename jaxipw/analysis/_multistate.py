@@ -180,8 +180,9 @@ def _check_reset(
     if unknown.any():
         raise InputError(
             f'clock="reset" needs the time since entering a state, but subjects '
-            f"{listing(subjects.index[stays.subject[unknown]])} come under observation after time 0 "
-            'in a state that they may have entered at any time. Add their earlier stays, or use clock="forward".'
+            f"{listing(subjects.index[stays.subject[unknown]])} come under observation after "
+            "time 0 in a state that they may have entered at any time. Add their earlier stays, "
+            'or use clock="forward".'
         )
 
 
@@ -223,7 +224,7 @@ def _dead_end_doubts(
         for state in sorted({source for source, _ in transitions}):
             if np.any(own.status == state + 1) and not np.any(own.state == state):
                 doubts.append(
-                    f"Nobody in arm {label!r} is followed in state {states[state]!r}, so the curves "
-                    "keep everyone who enters it there. Add those stays to the data."
+                    f"Nobody in arm {label!r} is followed in state {states[state]!r}, so the "
+                    "curves keep everyone who enters it there. Add those stays to the data."
                 )
     return doubts

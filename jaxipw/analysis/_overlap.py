@@ -36,7 +36,8 @@ def raise_if_unsolved(solution: Solution, subjects: Subjects, model: PropensityM
     if solution.status == Status.SINGULAR:
         raise EstimationError(
             f"{name} has a singular Jacobian at its solution: the data do not determine all of its "
-            f"parameters, so they have no standard errors. Remove redundant ones, or add a penalty.{advice}"
+            f"parameters, so they have no standard errors. Remove redundant ones, or add a "
+            f"penalty.{advice}"
         )
     if solution.status == Status.NOT_CONVERGED:
         raise EstimationError(
@@ -48,12 +49,13 @@ def raise_if_unsolved(solution: Solution, subjects: Subjects, model: PropensityM
 
 def boundary_doubts(solution: Solution, subjects: Subjects) -> Iterator[str]:
     if solution.status == Status.BOUNDARY:
+        names = _to_blame(np.asarray(solution.at_boundary), subjects)
         yield (
             f"For {count(int(solution.at_boundary.sum()), 'subject')}, picked out by "
-            f"{listing(_to_blame(solution.at_boundary, subjects))}, one arm is never seen (quasi-"
-            "separation). The fit stands at the limit where its probability is 0: curves and "
-            "errors are finite, but that arm says nothing about such subjects, and the affected "
-            "coefficients mean nothing. Group the rare level with another, or remove those subjects."
+            f"{listing(names)}, one arm is never seen (quasi-separation). The fit stands at the "
+            "limit where its probability is 0: curves and errors are finite, but that arm says "
+            "nothing about such subjects, and the affected coefficients mean nothing. Group the "
+            "rare level with another, or remove those subjects."
         )
 
 
@@ -87,9 +89,9 @@ def overlap_doubts(
         threshold = min(_LOW_PROPENSITY, scores.mean() / 10)
         if (low := int(np.count_nonzero(scores < threshold))) > 0.01 * len(scores):
             yield (
-                f"Poor overlap: {count(low, 'subject')} ({low / len(scores):.1%}) had a probability "
-                f"below {threshold:.2g} of arm {subjects.arms[arm]!r}, so its curves rest on few "
-                'people like them. See plot_overlap(), and consider estimand="overlap" or truncate=.'
+                f"Poor overlap: {count(low, 'subject')} ({low / len(scores):.1%}) had a "
+                f"probability below {threshold:.2g} of arm {subjects.arms[arm]!r}, so its curves "
+                'rest on few people like them. Consider estimand="overlap" or truncate=.'
             )
 
 
@@ -100,9 +102,9 @@ def weight_doubts(weight: Float[np.ndarray, " subject"], subjects: Subjects) -> 
         largest, effective = own.max() / whole, whole**2 / np.einsum("i,i", own, own)
         if largest > max(0.05, 10 / size) or effective < size / 10:
             yield (
-                f"Extreme weights in arm {label!r}: one subject carries {largest:.1%} of the weight, "
-                f"and {size:,} subjects count as {effective:,.0f}. Intervals may be too narrow. "
-                'Consider truncate= or estimand="overlap", or revise the weights.'
+                f"Extreme weights in arm {label!r}: one subject carries {largest:.1%} of the "
+                f"weight, and {size:,} subjects count as {effective:,.0f}. Intervals may be too "
+                'narrow. Consider truncate= or estimand="overlap", or revise the weights.'
             )
         if subjects.cluster is not None and np.ptp(subjects.cluster[own > 0]) == 0:
             yield f"Arm {label!r} lies within one cluster, so its standard errors mean nothing."

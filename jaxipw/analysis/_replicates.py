@@ -78,8 +78,9 @@ class Replicates:
             )
         if at_limit := np.count_nonzero(self.at_limit):
             notes.append(
-                f"In {at_limit:,} of {self.count:,} bootstrap replicates a rare level of a covariate "
-                "was absent, or seen in one arm or outcome only. They are kept, fitted at that limit."
+                f"In {at_limit:,} of {self.count:,} bootstrap replicates a rare level of a "
+                "covariate was absent, or seen in one arm or outcome only. They are kept, fitted "
+                "at that limit."
             )
         return notes
 

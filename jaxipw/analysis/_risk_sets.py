@@ -103,8 +103,9 @@ def tie_doubts(spells: Spells, arms: Sequence[Any]) -> Iterator[str]:
         typical_se = 0.5 * np.sqrt(np.sum(own.weight**2)) / own.weight.sum()
         if by_ties > np.clip(typical_se / 2, _NOTICEABLE_GAP, _MATERIAL_GAP):
             yield (
-                f"Tied event times bias the Nelson-Aalen curves downward: in arm {label!r} they lose "
-                f'about {gap:.2g} over all causes. Use method="aalen-johansen", which is exact with ties.'
+                f"Tied event times bias the Nelson-Aalen curves downward: in arm {label!r} they "
+                f'lose about {gap:.2g} over all causes. Use method="aalen-johansen", which is '
+                "exact with ties."
             )
             return
 

@@ -105,7 +105,7 @@ class Tables:
             )
         self._transform_among(["plain"], "a difference")
         compared = _compared_arm(fitted.subjects.arms, arm)
-        unknown = self._unknown([0, compared]).any(axis=0, keepdims=True)
+        unknown = np.logical_or(*self._unknown([0, compared]))[None]
         result = each_arm(self.errors.moments("separable_effects")).without(unknown)
         rows = slice(len(EFFECTS) * (compared - 1), len(EFFECTS) * compared)
         columns = self._columns("separable_effects", result, TRANSFORMS["plain"], None, rows)
@@ -160,7 +160,7 @@ class Tables:
             lower, upper = (np.where(np.isnan(estimate), np.nan, end[rows]) for end in ends)
             if np.any(~np.isfinite(lower + upper) & ~np.isnan(estimate)):
                 self.report(
-                    "Some limits are infinite or NaN: an arm's estimate is 0 in too many replicates."
+                    "Some limits are infinite: the reference's estimate is 0 in many replicates."
                 )
         else:
             lower, upper = limits(estimate, z * se, transform)
@@ -177,7 +177,7 @@ class Tables:
             (estimate < -1e-12) | (estimate > 1 + 1e-12)
         ):
             self.report(
-                "Some doubly robust estimates lie outside [0, 1], as they can where events are few. "
+                "Some doubly robust estimates lie outside [0, 1], as they can with few events. "
                 "They are left as they are, with plain Wald intervals."
             )
         if transform == "log":

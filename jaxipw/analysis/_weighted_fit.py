@@ -102,7 +102,7 @@ class WeightedFit(Summarised, Generic[Resampled]):
         return _by_subject.influence_frame(self._fitted, times, of, variance)
 
     def coefficients(self, model: str = "propensity", *, level: float = 0.95) -> pd.DataFrame:
-        """The coefficients of the "propensity", "censoring" or "outcome" model, with robust errors."""
+        """Of the "propensity", "censoring" or "outcome" model, with robust standard errors."""
         return coefficient_table(self._fitted, model, level)
 
     def balance(self) -> pd.DataFrame:
@@ -114,7 +114,7 @@ class WeightedFit(Summarised, Generic[Resampled]):
         return balance_table(self._fitted)
 
     def at_risk(self, times: Any = None) -> pd.DataFrame:
-        """The number at risk (raw, weighted and effective), and the events and censorings so far."""
+        """The number at risk (raw, weighted and effective), and events and censorings so far."""
         return at_risk_table(self._fitted, self._fitted.times(times))
 
     def bootstrap(
@@ -193,7 +193,7 @@ class WeightedFit(Summarised, Generic[Resampled]):
         xlabel: str | None = None,
         ax: Any = None,
     ) -> "Axes":
-        """Draw naive against corrected intervals, of the curves or, given a `scale`, the contrast."""
+        """Draw naive against corrected intervals, of the curves or, with `scale`, the contrast."""
         return self._figure(times, of, panels, level, xlabel, ax).intervals(scale)
 
     def plot_balance(self, *, threshold: float | None = 0.1, ax: Any = None) -> "Axes":

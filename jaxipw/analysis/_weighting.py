@@ -114,7 +114,7 @@ def _near_one(weight: Float[np.ndarray, " subject"] | None) -> tuple[Any, float]
 
 def _padded_design(
     columns: Float[np.ndarray, "feature subject"], rescaled: Square | None, size: int
-) -> Float[np.ndarray, "feature padded"]:
+) -> Float[Any, "feature padded"]:
     if rescaled is None:
         return resize(columns, size)
     n_subjects = columns.shape[1]

@@ -1,7 +1,7 @@
 """The public functions of theta and a cohort."""
 
 from dataclasses import replace
-from typing import TypedDict, Unpack
+from typing import Any, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -99,7 +99,9 @@ def _chosen(cohort: Cohort, choices: Choices) -> Cohort:
         )
     if not choices:
         return cohort
-    current = {name: getattr(cohort.estimator, name) for name in Choices.__annotations__}
+    current: dict[str, Any] = {
+        name: getattr(cohort.estimator, name) for name in Choices.__annotations__
+    }
     estimator = Estimator.checked(**current | dict(choices), n_arms=cohort.n_arms)
     return replace(cohort, estimator=estimator).checked()
 

@@ -72,7 +72,8 @@ class Columns:
             array = array[:, None]
         if array.ndim != ndim or len(array) != self._rows:
             raise InputError(
-                f"{name} has shape {array.shape}, but needs a row for each of {self._rows} subjects."
+                f"{name} has shape {array.shape}, but needs a row for each of "
+                f"{self._rows} subjects."
             )
         return array
 
@@ -99,6 +100,7 @@ def as_assignment(arms: Any, n_causes: int, n_arms: int) -> Any:
     in_range = isinstance(array, jax.Array) or np.isin(array, range(n_arms)).all()
     if array.shape != (n_causes,) or array.dtype.kind not in "iu" or not in_range:
         raise InputError(
-            f"arms must give an arm from 0 to {n_arms - 1} for each of {n_causes} causes, not {arms}."
+            f"arms must give an arm from 0 to {n_arms - 1} for each of {n_causes} causes, "
+            f"not {arms}."
         )
     return array

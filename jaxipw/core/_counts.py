@@ -11,7 +11,7 @@ from jaxipw.core._timeline import Timeline
 
 
 class Counts(NamedTuple):
-    """Survivors are summed for themselves: `at_risk - events` would lose them beside a huge weight."""
+    """Survivors have their own sum: `at_risk - events` would lose them beside a huge weight."""
 
     events: Float[Array, "slot cause"]
     survivors: Float[Array, " slot"]
@@ -32,7 +32,7 @@ def count(timeline: Timeline, weight: Float[Array, " row"], n_causes: int) -> Co
 
 
 def sum_present(timeline: Timeline, values: ByRow, last: Int[Array, " row"]) -> BySlot:
-    """At each slot, the sum over the rows that have entered and whose `last` slot has not passed."""
+    """At each slot, the sum over rows that have entered and whose `last` slot is not past."""
     n_slots = len(timeline.time)
     if timeline.entry is None:
         return remaining_sum(timeline, sum_into(n_slots, last, values))
@@ -50,7 +50,7 @@ def sum_present(timeline: Timeline, values: ByRow, last: Int[Array, " row"]) -> 
 
 
 def total(values: Float[Array, "... cause"]) -> Float[Array, "..."]:
-    """The sum over a short last axis. Additions fuse with their neighbours; a reduction does not."""
+    """The sum over a short last axis. Additions fuse with their neighbours; reductions do not."""
     if values.shape[-1] > 8:
         return jnp.sum(values, axis=-1)
     first, *rest = (values[..., index] for index in range(values.shape[-1]))

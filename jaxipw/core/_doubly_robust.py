@@ -54,10 +54,7 @@ def summarise_terms(
     steps = [_step_in_arm(arm, mass, models, cohort) for arm in range(cohort.n_arms)]
 
     def visit(arms: list[_Progress], point: Points) -> tuple[list[_Progress], PyTree]:
-        arms = [
-            jax.lax.while_loop(lambda state, stop=stop: state.slot < stop, step, state)
-            for state, step, stop in zip(arms, steps, point.slot, strict=True)
-        ]
+        arms = list(map(_advance, arms, steps, point.slot))
         now = jax.tree.map(lambda *states: jnp.stack(states), *arms)
         terms = {
             "cif": now.incidence,
@@ -74,6 +71,10 @@ def summarise_terms(
     order = jnp.argsort(points.time)
     _, summaries = jax.lax.scan(visit, start, Points(points.time[order], points.slot.T[order]))
     return jax.tree.map(lambda x: jnp.moveaxis(x[jnp.argsort(order)], 0, -1), summaries)
+
+
+def _advance(state: _Progress, step: Callable[[_Progress], _Progress], slot: Array) -> _Progress:
+    return jax.lax.while_loop(lambda state: state.slot < slot, step, state)
 
 
 def _step_in_arm(

@@ -78,7 +78,7 @@ def _model(model: str | PropensityModel, estimand: str) -> PropensityModel:
         model = MODELS[one_of("propensity", model, MODELS)]()
     if not isinstance(model, PropensityModel):
         raise InputError(
-            f"propensity must be one of {', '.join(map(repr, MODELS))} or a jaxipw.PropensityModel, "
+            f"propensity must be one of {', '.join(map(repr, MODELS))} or a PropensityModel, "
             f"not a {type(model).__name__}. Scores made elsewhere go in known_propensity."
         )
     if isinstance(model, CovariateBalancing) and model.estimand is None:

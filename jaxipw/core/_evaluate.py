@@ -1,5 +1,7 @@
 """Any quantity, as a function of the fitted models and the case weights."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -63,7 +65,7 @@ def unsupported(quantity: str, data: Data) -> str | None:
     return None
 
 
-def locate(data: Data, times: Float[Array, " time"]) -> Points:
+def locate(data: Data, times: Float[Any, " time"]) -> Points:
     return data.timeline.locate(times, n_strata(data))
 
 

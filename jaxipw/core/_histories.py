@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from graphlib import TopologicalSorter
+from typing import Any
 
 import jax
 import numpy as np
@@ -26,7 +27,7 @@ class Histories(Sample):
     state: Int[Array, " stay"]
     initial_state: Int[Array, " subject"]  # -1 for a subject who enters too late to tell
     timeline: Timeline
-    lattice_step: Float[Array, ""]  # for the reset clock's long paths
+    lattice_step: Float[Any, ""]  # for the reset clock's long paths
     n_states: int = static()
     transitions: Transitions = static()  # from, to
     clock: str = static()

@@ -27,7 +27,7 @@ class Sample:
     design: Float[Array, "feature subject"]  # the intercept first
     arm: Int[Array, " subject"]
     case_weight: Float[Array, " subject"]
-    known_propensity: Float[Array, "subject *arm"] | None  # of arm 1, or of every arm
+    known_propensity: Float[Array, " subject *arm"] | None  # of arm 1, or of every arm
     known_weight: Float[Array, " subject"] | None
     cluster: Int[Array, " subject"] | None
     n_arms: int = static()

@@ -1,7 +1,7 @@
 """State occupation on the reset clock: times spent in states, added up along the paths.
 
 Each state is a competing-risks problem on the time since entering it. Arrivals after one
-transition are exact. Arrivals after more are kept on a lattice, since their distinct times multiply.
+transition are exact. Later ones are kept on a lattice, since their distinct times multiply.
 """
 
 from typing import NamedTuple

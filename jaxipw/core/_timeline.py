@@ -69,7 +69,7 @@ def build_timeline(
         time, stratum = xp.concatenate([time, entry]), xp.tile(stratum, 2)
         marked = xp.concatenate([marked, xp.zeros(rows, bool)])
 
-    # Times that are not negative sort like their bits. The free bit puts marked rows first in a tie.
+    # Non-negative times sort like their bits. The spare bit puts marked rows first in a tie.
     key = (time.view(np.uint64) << 1) | ~marked
     order = _order(key, stratum, n_strata)
     key, stratum = key[order], stratum[order]

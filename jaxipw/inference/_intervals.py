@@ -145,7 +145,7 @@ def limits(estimate: Cells, margin: Cells, transform: Transform) -> tuple[Cells,
 
 
 def p_value(estimate: Cells, se: Cells, null: float, transform: str) -> Cells:
-    """Two-sided, on the scale of the interval. NaN for a departure from `null` that has no error."""
+    """Two-sided, on the interval's scale. NaN for a departure from `null` that has no error."""
     with np.errstate(all="ignore"):
         z = (np.log(estimate) * estimate if transform == "log" else estimate - null) / se
     z[se == 0] = np.nan

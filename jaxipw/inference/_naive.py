@@ -125,7 +125,8 @@ def _second_moments(
 
     def step(a: int, b: int) -> BySlot:
         fates = zip(squares, moves[a], moves[b], standing[a], standing[b], strict=True)
-        return sum(n * da * db + xa * db + xb * da for n, da, db, xa, xb in fates)
+        survives, own, other = (n * da * db + xa * db + xb * da for n, da, db, xa, xb in fates)
+        return survives + own + other
 
     return {pair: step(*pair) for pair in combinations_with_replacement(range(len(moves)), 2)}
 

@@ -1,6 +1,6 @@
 """A bootstrap replicate is the same data under random case weights."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,8 @@ SCHEMES = ("multinomial", "bayesian")
 class Units(NamedTuple):
     """What is resampled: subjects or clusters, numbered from 0."""
 
-    count: Int[Array, ""]
-    of_subject: Int[Array, " subject"] | None  # None: the first `count` subjects themselves
+    size: Int[Any, ""]
+    of_subject: Int[Array, " subject"] | None  # None: the first `size` subjects themselves
 
 
 def resample(
@@ -33,7 +33,7 @@ def resample(
     units: Units,
 ) -> tuple[dict[str, Estimates], Outcome]:
     """Refit every model, starting from `models`, and evaluate. A failed replicate is NaN."""
-    multiplier = _multipliers(key, scheme, units.count, len(data.arm))
+    multiplier = _multipliers(key, scheme, units.size, len(data.arm))
     if units.of_subject is not None:
         multiplier = take(multiplier, units.of_subject)
     data = data.with_case_weight(data.case_weight * multiplier)

@@ -29,14 +29,15 @@ def nudged(models: Models, data: Data, corrected: bool) -> Callable[[Nudge], tup
     estimator holds them fixed in either case, because its terms already allow for them.
     """
     follows = corrected and data.estimator.method != "doubly-robust"
-    equations = data.equations(models.theta) if follows and data.estimates_propensity else None
-    influence = equations.influence() if equations else None
+    influence = None
+    if follows and data.estimates_propensity:
+        equations = data.equations(models.theta)
+        influence = equations.influence()
 
     def move(nudge: Nudge) -> tuple[Models, Data]:
-        moved = data.with_case_weight(data.case_weight * (1 + nudge))
-        theta = (
-            equations.unravel(equations.start + influence @ nudge) if equations else models.theta
-        )
+        moved, theta = data.with_case_weight(data.case_weight * (1 + nudge)), models.theta
+        if influence is not None:
+            theta = equations.unravel(equations.start + influence @ nudge)
         return Models(theta, step_cox(models.cox, moved) if follows else models.cox), moved
 
     return move

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import ClassVar, TypeGuard
+from typing import Any, ClassVar, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,8 @@ Row = Float[Array, " feature"]
 class LinearModel(PropensityModel):
     """A symmetric link for two arms, and the multinomial logit for more."""
 
-    _cdf: ClassVar = staticmethod(jax.lax.logistic)
-    _log_cdf: ClassVar = staticmethod(log_sigmoid)
+    _cdf: ClassVar[Any] = staticmethod(jax.lax.logistic)
+    _log_cdf: ClassVar[Any] = staticmethod(log_sigmoid)
 
     def init(self, n_features: int, n_arms: int) -> Coefficients:
         return jnp.zeros(n_features if n_arms == 2 else (n_features, n_arms - 1))

@@ -30,7 +30,7 @@ class Data(NamedTuple):
     status: Int[Array, " subject"]
     arm: Int[Array, " subject"]
     covariates: Float[Array, "subject feature"] | None = None
-    propensity: Float[Array, "subject *arm"] | None = None
+    propensity: Float[Array, " subject *arm"] | None = None
     potential_time: Float[Array, "subject arm"] | None = None
     potential_status: Int[Array, "subject arm"] | None = None
     entry: Float[Array, " subject"] | None = None
@@ -42,7 +42,7 @@ Design = Callable[[PRNGKeyArray, int], Data | Mapping[str, Any]]
 
 
 def draw(design: Design, key: PRNGKeyArray, n: int) -> Data:
-    """Call a design, and give its result one form: a matrix of covariates, and one of propensities."""
+    """Call a design. In the result, covariates and propensities are always matrices."""
     try:
         drawn = design(key, n)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -50,7 +50,7 @@ def draw(design: Design, key: PRNGKeyArray, n: int) -> Data:
             "The design cannot be traced by JAX. Draw with jax.random from the key, use jax.numpy "
             "in place of NumPy, and jnp.where in place of `if` and of boolean indexing."
         ) from error
-    data = Data(*(None if field is None else jnp.asarray(field) for field in _as_data(drawn)))
+    data = Data._make(None if field is None else jnp.asarray(field) for field in _as_data(drawn))
     for name, field in data._asdict().items():
         if field is not None and field.shape[:1] != (n,):
             raise InputError(
@@ -71,6 +71,6 @@ def _as_data(drawn: Any) -> Data:
         return Data(**drawn)
     got = f"the keys {list(drawn)}" if isinstance(drawn, Mapping) else f"a {type(drawn).__name__}"
     raise InputError(
-        "A design must return a jaxipw.simulation.Data, or a dict with the keys time, status and arm "
-        f"and any of {', '.join(Data._field_defaults)}. It returned {got}."
+        "A design must return a jaxipw.simulation.Data, or a dict with the keys time, status and "
+        f"arm and any of {', '.join(Data._field_defaults)}. It returned {got}."
     )

@@ -1,6 +1,6 @@
 """One replicate of a study: draw a data set, and apply each procedure to it."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
 import jax
@@ -104,7 +104,7 @@ class Plan:
 
 
 def _moments(
-    models: Models, cohort: Cohort, points: Points, kinds: list[str]
+    models: Models, cohort: Cohort, points: Points, kinds: Sequence[str]
 ) -> dict[str, Moments]:
     if kinds and can_sweep("cif", cohort):
         naive, corrected = sweep("cif", models, cohort, points, "corrected" in kinds)

@@ -139,7 +139,8 @@ def _dimensions(pilot: Data, truth: Float[np.ndarray, "arm cause time"] | None) 
         )
     if truth is not None and (truth.shape[0] != seen[0] or truth.shape[1] < seen[1]):
         raise InputError(
-            f"truth has shape {truth.shape}, but the design has {seen[0]} arms and {seen[1]} causes."
+            f"truth has shape {truth.shape}, but the design has {seen[0]} arms and "
+            f"{seen[1]} causes."
         )
     return seen if truth is None else (seen[0], truth.shape[1])
 

@@ -169,10 +169,10 @@ class Study(Summarised):
                 f"{lost:,} bootstrap resamples failed. Their data sets' errors rest on the others."
             )
             notes.append((text, True))
-        if count := np.count_nonzero(outputs["at_limit"]):
+        if count := int(outputs["at_limit"].sum()):
             text = f"In {count:,} {of} a coefficient was infinite or undetermined. They are kept."
             notes.append((text, count > _RARE * self._count))
-        if count := np.count_nonzero(outputs["past_follow_up"].any(axis=1)):
+        if count := int(outputs["past_follow_up"].any(axis=1).sum()):
             first = self._times[outputs["past_follow_up"].any(axis=0)].min()
             text = (
                 f"In {count:,} {of} an arm's follow-up ended early, which affects times from "
@@ -185,9 +185,10 @@ class Study(Summarised):
         plan, estimator = self._plan, self._plan.estimator
         resamples = f" ({plan.bootstrap:,} resamples)" if plan.bootstrap else ""
         facts = {
-            "Design": f"{self._name}, with {plan.n:,} subjects, {plan.n_arms} arms and {plan.n_causes} causes",
+            "Design": f"{self._name}, with {plan.n:,} subjects in {plan.n_arms} arms",
             "Replicates": f"{self._count:,}, seed {self._seed}",
-            "Estimator": f"{estimator.method}, {estimator.estimand}, propensity model {estimator.model!r}",
+            "Estimator": f"{estimator.method}, for the {estimator.estimand.upper()}",
+            "Propensity": repr(estimator.model),
             "Procedures": ", ".join(plan.procedures).replace("bootstrap", f"bootstrap{resamples}"),
             "Tables": "summary(), contrast(), estimates()",
         }

@@ -67,7 +67,8 @@ def read_truth(
     if value.ndim != 3 or value.shape[2] != len(times) or not np.all((value >= 0) & (value <= 1)):
         raise InputError(
             "truth must be probabilities in an array of arms by causes by times "
-            f"({len(times)}), or a function of the times that returns one. Its shape is {value.shape}."
+            f"({len(times)}), or a function of the times that returns one. Its shape is "
+            f"{value.shape}."
         )
     return value
 
