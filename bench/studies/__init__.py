@@ -1,0 +1,1 @@
+"""Simulation studies of the estimators against known truth. See docs/validation.md."""
