@@ -2,7 +2,7 @@
 
 The peer is scikit-learn's logistic fit and the weighted `survfit` of the PyPI package `survival`,
 whose errors are naive. "Engine" is the same fit with the Rust routine behind `survfit`, called on
-arrays, its result not converted for Python. One `numpy.argsort` of the times is the floor for the job.
+arrays, its result not converted for Python. The floor is one `numpy.argsort` of the times.
 """
 
 from functools import partial
