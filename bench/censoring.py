@@ -20,7 +20,7 @@ ESTIMATORS = "censoring-weighted", "doubly-robust"
 
 def against_ate(quick: bool) -> Findings:
     r.require("riskRegression")
-    frame, rows = cohort(700 if quick else 5_000, informative=True), []
+    frame, rows = cohort(2_000 if quick else 5_000, informative=True), []
     with r.session(frame) as call:
         for name in ESTIMATORS:
             ours, peer = partial(_table, frame, name), partial(call, "ate_risks", TIMES, name)

@@ -28,7 +28,6 @@ def against_survfit(quick: bool) -> Findings:
 def against_ate(quick: bool) -> Findings:
     r.require("riskRegression")
     rows = []
-    # The two estimators meet only as n grows: at 500 their errors can be an eighth apart.
     for n in (2_000,) if quick else (2_000, 10_000):
         frame = cohort(n)
         with r.session(frame) as call:

@@ -50,7 +50,10 @@ def survfit_equivalent(frame: pd.DataFrame) -> Curves:
 
 
 def check_against_ate(table: pd.DataFrame, theirs: np.ndarray) -> None:
-    """`ate` estimates the same risks by another formula, so the two agree only statistically."""
+    """`ate` estimates the same risks by another formula, so the two meet only as n grows.
+
+    With some hundreds of subjects their errors can be an eighth apart, and this check fails.
+    """
     (estimate, se), theirs = curves(table[table.cause == 1]), theirs.reshape(2, -1)
     check_agreement("Risks", estimate, theirs[0], 0.5 * se)
     check_agreement("Standard errors", se, theirs[1], 0.1 * se)
