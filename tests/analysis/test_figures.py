@@ -2,6 +2,7 @@
 
 import io
 
+import jax
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
@@ -60,7 +61,15 @@ def fit_states(stays, clock):
 
 @pytest.fixture(scope="module")
 def study():
-    return jaxipw.simulate(n=200, replicates=8, times=[2, 4], procedures="naive", progress=False)
+    option = "jax_disable_most_optimizations"  # they would take far longer than eight replicates
+    before = jax.config.read(option)
+    jax.config.update(option, True)
+    try:
+        return jaxipw.simulate(
+            n=190, replicates=8, times=[2, 4], procedures="naive", progress=False
+        )
+    finally:
+        jax.config.update(option, before)
 
 
 def line(ax, label):
