@@ -56,7 +56,8 @@ class Summary:
             _cell("p", note, "border-left:3px solid #e69f00;padding-left:8px;max-width:60em")
             for note in self.notes
         )
-        return f'<div class="{_NO_MATHS}">{_cell("p", self.title, "font-weight:bold")}{tables}{notes}</div>'
+        title = _cell("p", self.title, "font-weight:bold")
+        return f'<div class="{_NO_MATHS}">{title}{tables}{notes}</div>'
 
 
 class Summarised:

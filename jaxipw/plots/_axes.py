@@ -11,6 +11,7 @@ from jaxipw.plots._style import GUIDE
 
 _ROUND = [1, 2, 5, 10]
 _EARLY = 0.1  # of the time axis
+_CHOSEN_TIMES = 20  # with so few, each interval is there to be read
 
 
 def round_ticks(bins: int = 6) -> ticker.Locator:
@@ -52,11 +53,8 @@ def _frame_ratios(ax: Axes, points: Path) -> None:
     """Let the vast intervals of the first few events run off the panel, but never an estimate."""
     time, estimate = points[:2]
     known = ~np.isnan(estimate)
-    if (
-        not known.any()
-        or not ax.get_autoscaley_on()
-        or len(ax.get_shared_y_axes().get_siblings(ax)) > 1
-    ):
+    is_shared = len(ax.get_shared_y_axes().get_siblings(ax)) > 1
+    if len(np.unique(time[known])) <= _CHOSEN_TIMES or is_shared or not ax.get_autoscaley_on():
         return
     later = time >= time[known].min() + _EARLY * np.ptp(time[known])
     shown = np.concatenate([[1.0], estimate, points[2:, later].ravel()])

@@ -118,6 +118,12 @@ def test_contrasts_are_drawn_on_their_scale(fit, scale, axis):
     assert ax.get_ylim()[0] < np.nanmin(estimates) < np.nanmax(estimates) < ax.get_ylim()[1]
 
 
+def test_a_ratio_at_a_few_times_shows_every_interval_whole(fit):
+    (ax,) = fit.plot_contrast(TIMES, scale="ratio", panels=CAUSES[0])
+    table = fit.contrast(TIMES, scale="ratio")[:3]
+    assert ax.get_ylim()[0] < table["lower"].min() < table["upper"].max() < ax.get_ylim()[1]
+
+
 def test_the_dotted_lines_of_a_band_are_those_of_the_table(fit):
     (ax,) = fit.plot_contrast(TIMES, panels=CAUSES[0], band=True, seed=3)
     table = fit.contrast(TIMES, band=True, seed=3)[:3]
