@@ -49,7 +49,8 @@ def estimates(
     for own, score, sign in [(arm == 0, 1 - treated, -1), (arm == 1, treated, 1)]:
         rows = np.flatnonzero(own)[np.argsort(time[own])]
         incidence, naive = _incidence(time[rows], status[rows], 1 / score[rows], times)
-        influence = -theta_influence @ (sign * slope[rows] / score[rows, None] ** power).T @ naive
+        by_theta = -(sign * slope[rows] / score[rows, None] ** power).T @ naive
+        influence = theta_influence @ by_theta
         influence[rows] += naive
         results.append([incidence, np.linalg.norm(influence, axis=0)])
     return np.array(results)
