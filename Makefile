@@ -8,7 +8,7 @@ demo: $(VENV)/.has-base
 	$(BIN)/jaxipw demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	JAXIPW_QUICK=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --nbmake tests notebooks
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

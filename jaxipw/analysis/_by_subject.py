@@ -43,7 +43,7 @@ def count_truncated(fitted: Fitted) -> int:
 
 
 def influence_frame(fitted: Fitted, times: Any, of: str | None, variance: str) -> pd.DataFrame:
-    quantity, subjects, times = quantity_named(fitted, of), fitted.subjects, fitted.times(times)
+    quantity, subjects, times = quantity_named(fitted, of), fitted.subjects, fitted.times(times, of)
     by_curve = {quantity.axis: fitted.labels[quantity.axis]} if quantity.axis else {}
     axes = {"arm": subjects.arms, **by_curve, "time": times}
     cells = int(np.prod([len(labels) for labels in axes.values()]))
@@ -53,9 +53,9 @@ def influence_frame(fitted: Fitted, times: Any, of: str | None, variance: str) -
             f"limit of {limits.MAX_INFLUENCE_CELLS:,} numbers. Ask for fewer times."
         )
     influence = DeltaMethod(fitted, times, variance).influence(quantity.name)
-    if (late := times[None] > fitted.known_until[:, None]).any():
+    if (late := times > fitted.last_times(of)[:, :, None]).any():
         warn("Some times are past the end of an arm's follow-up, so their influence is NaN.")
-        influence = np.where(late[:, None, None], np.nan, influence)
+        influence = np.where(late[:, None], np.nan, influence)
     columns = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
     return pd.DataFrame(
         influence.swapaxes(0, 1).reshape(-1, cells), subjects.index, columns, copy=False

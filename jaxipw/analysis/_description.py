@@ -96,7 +96,7 @@ def _variance(fitted: Fitted) -> str:
     if "outcome" in fitted.cox_designs:
         variance = "of the efficient influence function"
     elif estimated:
-        variance = f"corrected for the estimated {' and '.join(estimated)}"
+        variance = f"by default corrected for the estimated {' and '.join(estimated)}"
     else:
         variance = "with the weights fixed, so corrected and naive are the same"
     if clusters := fitted.subjects.n_clusters:

@@ -63,17 +63,11 @@ class Figure:
 
     @property
     def _is_on_durations(self) -> bool:
-        """On the reset clock a hazard is a function of the time in a state."""
-        data = self.fitted.data
-        is_reset = isinstance(data, Histories) and data.clock == "reset"
-        return is_reset and self._quantity.axis == "transition"
+        return self.fitted.durations_of(self.of) is not None
 
     @property
     def _jump_times(self) -> Float[np.ndarray, " time"]:
-        if not self._is_on_durations:
-            return self.fitted.event_times
-        timeline = self.fitted.data.timeline
-        return np.unique(np.asarray(timeline.time)[timeline.exit[timeline.status > 0]])
+        return self.fitted.times(None, self.of)
 
     @property
     def _is_in_steps(self) -> bool:
@@ -132,7 +126,9 @@ class Figure:
         if len(times) > most:
             by_rank = times[np.linspace(0, len(times) - 1, most // 2).astype(int)]
             times = np.append(by_rank, np.linspace(0, last, most // 2))
-        return np.unique(np.concatenate([[0], times, np.minimum(fitted.known_until, last)]))
+        return np.unique(
+            np.concatenate([[0], times, np.minimum(fitted.last_times(self.of).ravel(), last)])
+        )
 
     def _chosen(self, table: pd.DataFrame) -> pd.DataFrame:
         if self.panels is None:

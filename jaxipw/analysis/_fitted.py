@@ -29,6 +29,13 @@ class Spells(NamedTuple):
         return Spells(*(None if array is None else array[chosen] for array in self))  # type: ignore[arg-type]
 
 
+class Durations(NamedTuple):
+    """The time axis of the reset clock's hazards, which is the time since entering a state."""
+
+    event_times: Float[np.ndarray, " time"]
+    known_until: Float[np.ndarray, "arm transition"]
+
+
 @dataclass(frozen=True, eq=False)
 class Fitted:
     """Holds NumPy arrays only, which no JAX setting can narrow to 32 bits."""
@@ -44,14 +51,26 @@ class Fitted:
     cox_designs: dict[str, Design]
     notes: tuple[str, ...]
     n_stays: int = 0
+    durations: Durations | None = None
     sweeps_precisely: bool = True
 
     @cached_property
     def event_times(self) -> Float[np.ndarray, " time"]:
         return np.unique(self.spells.exit[self.spells.status > 0])
 
-    def times(self, times: Any) -> Float[np.ndarray, " time"]:
-        return self.event_times if times is None else as_times(times, self.time_unit)
+    def durations_of(self, quantity: str | None) -> Durations | None:
+        return self.durations if quantity == "cumulative_hazard" else None
+
+    def times(self, times: Any, quantity: str | None = None) -> Float[np.ndarray, " time"]:
+        """The times given, or else every event time."""
+        if times is None:
+            return (self.durations_of(quantity) or self).event_times
+        return as_times(times, self.time_unit)
+
+    def last_times(self, quantity: str | None) -> Float[np.ndarray, " arm #curve"]:
+        """Up to when the data determine a quantity's curves."""
+        durations = self.durations_of(quantity)
+        return durations.known_until if durations else self.known_until[:, None]
 
     @property
     def sizes(self) -> tuple[int, int, int]:

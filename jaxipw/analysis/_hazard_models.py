@@ -30,7 +30,7 @@ def fit_hazard_models(
             subject = "censoring" if option == "censoring" else f"cause {causes[cause]!r}"
             covariate = designs[option].names[1 + report.suspect[cause, arm]]
             problem = (
-                f"is singular: {covariate!r} is constant or collinear among those at risk"
+                f"is singular: {covariate!r} is constant or collinear in that arm"
                 if report.status[cause, arm] == Status.SINGULAR
                 else f"diverges: the coefficient of {covariate!r} grows without bound, as when one "
                 "of its levels has no such events"
@@ -39,13 +39,35 @@ def fit_hazard_models(
                 f"The Cox model of {subject} in arm {arms[arm]!r} {problem}. "
                 f"Remove that covariate from {option}=, or group its levels."
             )
-    return models, list(_weight_doubts(censoring_weight[cohort.case_weight > 0]))
+    doubts = [*_weight_doubts(censoring_weight[cohort.case_weight > 0])]
+    if cohort.censoring is not None and len(cohort.censoring):
+        doubts += _common_end_doubts(cohort)
+    return models, doubts
 
 
 @jax.jit
 def _solve(cohort: Cohort) -> tuple[dict[str, Cox], dict[str, CoxReport], Array]:
     models, reports = solve_cox(cohort)
     return models, reports, final_censoring_weight(models["censoring"], cohort)
+
+
+def _common_end_doubts(cohort: Cohort) -> Iterator[str]:
+    """Censoring everyone at once is no proportional hazard, and drags the coefficients to 0."""
+    time, status, arm, weight = map(
+        np.asarray, (cohort.time, cohort.timeline.status, cohort.arm, cohort.case_weight)
+    )
+    for own in (arm == code for code in range(cohort.n_arms)):
+        end = time[own & (weight > 0)].max()
+        censored = time[own & (weight > 0) & (status == 0)]
+        at_end = np.count_nonzero(censored == end)
+        if max(len(censored) / 10, 4) < at_end < len(censored):
+            yield (
+                f"{at_end / len(censored):.0%} of an arm's censorings fall at time {end:g}, the end "
+                "of its follow-up. Such a common end pulls the censoring model's coefficients toward "
+                "0, which biases the curves. Give those rows an event label of their own, such as "
+                '"end of study", and read the curves before that time.'
+            )
+            return
 
 
 def _weight_doubts(weight: Float[np.ndarray, " subject"]) -> Iterator[str]:

@@ -1,32 +1,27 @@
 """`fit_multistate`: from a table of stays to a `MultistateFit`."""
 
 from collections.abc import Hashable
-from graphlib import CycleError
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
-from jaxipw._errors import InputError
 from jaxipw._options import one_of
 from jaxipw.analysis._assembly import padded_timeline, report_doubts, with_weight
 from jaxipw.analysis._fit import Covariates
 from jaxipw.analysis._fitted import Fitted, Spells
 from jaxipw.analysis._padding import bucket, resize
+from jaxipw.analysis._reset_clock import check_reset, duration_axis, lattice, since_arrival
 from jaxipw.analysis._results import MultistateFit
 from jaxipw.analysis._risk_sets import entry_doubts, known_until
 from jaxipw.analysis._weighting import PendingWeighting, choose_estimator
 from jaxipw.core._estimator import Estimator
-from jaxipw.core._histories import Histories, Transitions, downstream_order
+from jaxipw.core._histories import Histories, Transitions
 from jaxipw.core._models import Models
-from jaxipw.core._semi_markov import LATTICE_POINTS
-from jaxipw.core._timeline import Timeline, build_timeline
+from jaxipw.core._timeline import build_timeline
 from jaxipw.inputs import Stays, Subjects, read_stays
-from jaxipw.inputs._messages import listing
 from jaxipw.propensity import PropensityModel
-
-_DIGITS = 12  # of a duration: a difference of two times has rounding error in the rest
 
 
 def fit_multistate(
@@ -97,21 +92,22 @@ def _fitted(subjects: Subjects, stays: Stays, estimator: Estimator, clock: str) 
     pending = PendingWeighting(subjects, estimator, bucket(n_subjects + 1))
     weighting = pending.result()
     arm, weight = subjects.arm[stays.subject], weighting.weight[stays.subject]
-    spells = with_weight(
-        Spells(arm, weight, stays.start, stays.stop, stays.next_state + 1, stays.state)
-    )
+    every = Spells(arm, weight, stays.start, stays.stop, stays.next_state + 1, stays.state)
+    spells = with_weight(every)
     transitions, status = _transitions(stays, weight > 0)
     is_first = np.diff(stays.subject, prepend=-1) > 0
 
     if clock == "forward":
-        n_strata = n_arms
+        n_strata, durations, (step, points) = n_arms, None, (0.0, 0)
         timeline = build_timeline(stays.stop, status, arm, n_strata, stays.start)
         initial_state = _state_at_first_event(stays, is_first, arm, spells)
     else:
-        _check_reset(stays, is_first, transitions, subjects)
-        n_strata = n_arms * n_states
-        timeline = _durations(stays, is_first, status, arm * n_states + stays.state, n_strata)
-        initial_state = stays.state[is_first]
+        check_reset(stays, is_first, transitions, subjects)
+        n_strata, initial_state = n_arms * n_states, stays.state[is_first]
+        own = since_arrival(every, is_first, n_states)
+        timeline = build_timeline(own.exit, status, own.arm, n_strata, own.entry)
+        durations = duration_axis(with_weight(own), transitions, n_arms, n_states)
+        step, points = lattice(with_weight(own))
 
     size, rows = len(pending.sample.arm), bucket(len(status) + n_strata)
     histories = Histories(
@@ -120,7 +116,8 @@ def _fitted(subjects: Subjects, stays: Stays, estimator: Estimator, clock: str) 
         state=resize(stays.state, rows),
         initial_state=resize(initial_state, size),
         timeline=padded_timeline(timeline, n_strata, rows),
-        lattice_step=np.array(_lattice_step(timeline, stays.stop.max())),
+        lattice_step=np.array(step),
+        lattice_points=points,
         n_states=n_states,
         transitions=transitions,
         clock=clock,
@@ -141,6 +138,7 @@ def _fitted(subjects: Subjects, stays: Stays, estimator: Estimator, clock: str) 
         cox_designs={},
         notes=report_doubts(subjects, weighting, estimator, doubts),
         n_stays=len(status),
+        durations=durations,
     )
 
 
@@ -162,55 +160,6 @@ def _state_at_first_event(
     first_event = np.full(arm.max() + 1, np.inf)
     np.minimum.at(first_event, spells.arm[spells.status > 0], spells.exit[spells.status > 0])
     return np.where(stays.start < first_event[arm], stays.state, -1)[is_first]
-
-
-def _check_reset(
-    stays: Stays, is_first: Bool[np.ndarray, " stay"], transitions: Transitions, subjects: Subjects
-) -> None:
-    try:
-        downstream_order(transitions)
-    except CycleError as error:
-        cycle = " -> ".join(repr(stays.states[state]) for state in error.args[1])
-        raise InputError(
-            f'clock="reset" needs a graph without cycles, but the data have {cycle}. Use '
-            'clock="forward", or number repeated visits as separate states.'
-        ) from None
-    reachable = [target for _, target in transitions]
-    unknown = is_first & (stays.start > 0) & np.isin(stays.state, reachable)
-    if unknown.any():
-        raise InputError(
-            f'clock="reset" needs the time since entering a state, but subjects '
-            f"{listing(subjects.index[stays.subject[unknown]])} come under observation after "
-            "time 0 in a state that they may have entered at any time. Add their earlier stays, "
-            'or use clock="forward".'
-        )
-
-
-def _durations(
-    stays: Stays,
-    is_first: Bool[np.ndarray, " stay"],
-    status: Int[np.ndarray, " stay"],
-    stratum: Int[np.ndarray, " stay"],
-    n_strata: int,
-) -> Timeline:
-    """A first stay began at time 0, even if it came under observation later."""
-    decimals = _DIGITS - int(np.ceil(np.log10(stays.stop.max())))
-    later = np.maximum(np.round(stays.stop - stays.start, decimals), 10.0**-decimals)
-    duration, entry = np.where(is_first, stays.stop, later), np.where(is_first, stays.start, 0)
-    return build_timeline(duration, status, stratum, n_strata, entry if entry.any() else None)
-
-
-def _lattice_step(timeline: Timeline, horizon: float) -> float:
-    """The data's own resolution, on which the lattice is exact, unless that is too fine."""
-    finest = horizon / (LATTICE_POINTS - 1)
-    durations: Float[np.ndarray, " slot"] = np.unique(np.maximum(timeline.time, 0))
-    if len(durations) <= LATTICE_POINTS:
-        gap = np.diff(durations).min(initial=horizon)
-        for parts in range(1, min(int(gap / finest), 1000) + 1):
-            cells = durations / (gap / parts)
-            if np.abs(cells - np.round(cells)).max() < 1e-4:
-                return float(durations[-1] / max(np.round(cells[-1]), 1))
-    return float(finest)
 
 
 def _dead_end_doubts(

@@ -69,7 +69,8 @@ def known_until(
     for arm in range(n_arms):
         in_arm = spells.arm == arm
         last = (spells.exit * in_arm).max()
-        ends[arm] = np.inf if absorbed[in_arm & (spells.exit == last)].all() else last
+        left = absorbed[in_arm & (spells.exit == last)]
+        ends[arm] = np.inf if left.size and left.all() else last
     return ends
 
 

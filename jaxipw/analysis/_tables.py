@@ -28,7 +28,7 @@ from jaxipw.inference._intervals import (
     p_value,
 )
 from jaxipw.inference._response import Moments
-from jaxipw.inputs._messages import listing
+from jaxipw.inputs._messages import count, listing
 
 
 class Errors(Protocol):
@@ -73,7 +73,7 @@ class Tables:
         allowed = list(TRANSFORMS) if quantity.is_probability else ["log", "plain"]
         name = self._transform_among(allowed, quantity.name)
         transform = (OF_SURVIVAL if quantity.name == "survival" else TRANSFORMS)[name]
-        result = each_arm(self._moments(quantity)).without(self._unknown(slice(None)))
+        result = each_arm(self._moments(quantity)).without(self._unknown(of))
         columns = self._columns(quantity.name, result, transform, None, slice(None))
         if quantity.is_probability:
             self._keep_probable(columns, name)
@@ -84,7 +84,7 @@ class Tables:
         quantity, arms = quantity_named(fitted, of), fitted.subjects.arms
         is_ratio = one_of("scale", scale, SCALES) == "ratio"
         name = self._transform_among(["log", "plain"] if is_ratio else ["plain"], f"a {scale}")
-        unknown = self._unknown(slice(None))
+        unknown = self._unknown(of)
         unknown = unknown | unknown[:1]
         result = against_reference(self._moments(quantity), scale).without(unknown)
         if (undefined := (np.isnan(result.estimate) & ~unknown)[1:]).any():
@@ -105,7 +105,7 @@ class Tables:
             )
         self._transform_among(["plain"], "a difference")
         compared = _compared_arm(fitted.subjects.arms, arm)
-        unknown = np.logical_or(*self._unknown([0, compared]))[None]
+        unknown = np.logical_or(*self._unknown(None, [0, compared]))[None]
         result = each_arm(self.errors.moments("separable_effects")).without(unknown)
         rows = slice(len(EFFECTS) * (compared - 1), len(EFFECTS) * compared)
         columns = self._columns("separable_effects", result, TRANSFORMS["plain"], None, rows)
@@ -131,20 +131,21 @@ class Tables:
         one_of("transform", self.transform, TRANSFORMS)
         return one_of(f"For {what}, transform", self.transform, allowed)
 
-    def _unknown(self, arms: Any) -> Bool[np.ndarray, "arm 1 time"]:
+    def _unknown(
+        self, of: str | None, arms: Any = slice(None)
+    ) -> Bool[np.ndarray, " arm #cause time"]:
         """The times past the end of each arm's follow-up."""
         fitted, times = self.errors.fitted, self.errors.times
-        labels, ends = np.array(fitted.subjects.arms, object)[arms], fitted.known_until[arms]
-        late = times[None] > ends[:, None]
-        if ended := [
+        labels, ends = np.array(fitted.subjects.arms, object)[arms], fitted.last_times(of)[arms]
+        ended = [
             f"{end:g} in arm {arm!r}"
-            for arm, end, row in zip(labels, ends, late, strict=True)
-            if row.any()
-        ]:
-            self.report(
-                f"Follow-up ends at time {' and '.join(ended)}, so later estimates are NaN."
-            )
-        return late[:, None]
+            for arm, end in zip(labels, ends.min(axis=1), strict=True)
+            if end < times.max()
+        ]
+        if ended:
+            what = "Follow-up of a state" if fitted.durations_of(of) else "Follow-up"
+            self.report(f"{what} ends at time {' and '.join(ended)}, so later estimates are NaN.")
+        return times > ends[:, :, None]
 
     def _columns(
         self,
@@ -199,7 +200,10 @@ class Tables:
         }
 
     def _where(self, cells: Bool[np.ndarray, "arm cause time"], axis: str | None) -> str:
-        where = f"at time {listing(self.errors.times[cells.any(axis=(0, 1))], 3)}"
+        times = self.errors.times[cells.any(axis=(0, 1))]
+        where = f"at time {times[0]:g}" + (
+            f" and {count(len(times) - 1, 'other')}" if len(times) > 1 else ""
+        )
         if axis is None:
             return where
         labels = np.array(self.errors.fitted.labels[axis], object)[cells.any(axis=(0, 2))]

@@ -77,7 +77,7 @@ class WeightedFit(Summarised, Generic[Resampled]):
 
     def cumulative_hazard(self, times: Any = None, **options: Unpack[Inference]) -> pd.DataFrame:
         """The cumulative hazard of each cause or transition."""
-        return self._tables(times, **options).curves("cumulative_hazard")
+        return self._tables(times, "cumulative_hazard", **options).curves("cumulative_hazard")
 
     def contrast(
         self,
@@ -90,7 +90,7 @@ class WeightedFit(Summarised, Generic[Resampled]):
 
         `of` names the method of any curve. The default is "cif" or, with states, "occupation".
         """
-        return self._tables(times, **options).contrast(of, scale)
+        return self._tables(times, of, **options).contrast(of, scale)
 
     def influence(
         self, times: Any = None, of: str | None = None, *, variance: str = "corrected"
@@ -211,13 +211,15 @@ class WeightedFit(Summarised, Generic[Resampled]):
     def _tables(
         self,
         times: Any,
+        of: str | None = None,
+        /,
         variance: str = "corrected",
         level: float = 0.95,
         transform: str | None = None,
         band: bool = False,
         seed: int = 0,
     ) -> Tables:
-        errors = DeltaMethod(self._fitted, self._fitted.times(times), variance, seed)
+        errors = DeltaMethod(self._fitted, self._fitted.times(times, of), variance, seed)
         return Tables(errors, level, transform, band)
 
     def _figure(self, *settings: Any) -> "Figure":

@@ -15,9 +15,9 @@ from jaxipw.cli._terminal import say, show
 
 _DAYS_IN_YEAR = 365.25
 _INTRODUCTION = """\
-The Rotterdam tumour bank: women followed after surgery for breast cancer. What would their risks of
-recurrence, and of death before recurrence, have been had all or none been given hormone therapy?
-Times are in years.
+The Rotterdam tumour bank: women followed after surgery for breast cancer that had reached the lymph
+nodes. What would their risks of recurrence, and of death before recurrence, have been had all or
+none been given hormone therapy? Times are in years.
 """
 
 
@@ -25,6 +25,8 @@ def demo() -> None:
     """Analyse the bundled Rotterdam breast cancer data, and save a figure in this folder."""
     show(_INTRODUCTION)
     data = jaxipw.datasets.rotterdam()
+    # No woman without positive nodes had the therapy, so the data say nothing of it for them.
+    data = data[data["nodes"] > 0].copy()
     data["years"] = data["time"] / _DAYS_IN_YEAR
     data["therapy"] = data["hormon"].map({0: "none", 1: "hormonal"})
     with warnings.catch_warnings(action="ignore", category=JaxipwWarning):  # the summary has them

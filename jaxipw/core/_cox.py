@@ -17,7 +17,7 @@ Coefficients = Float[Array, "cause arm feature"]
 
 # Toward a root at infinity Newton's steps stay large, while they vanish near a finite one.
 _RUNAWAY_STEP = 1e-2
-_NO_INFORMATION = 1e-10
+_NO_VARIANCE = 1e-10
 
 
 class Cox(NamedTuple):
@@ -117,10 +117,13 @@ _OnOneModel = Callable[[_Likelihood, Vector], Any]
 
 
 def _fit_one(likelihood: _Likelihood, start: Vector) -> tuple[Vector, CoxReport]:
-    spread = jnp.std(likelihood.problem.features, axis=1)
-    information = likelihood.system(jnp.zeros_like(start))[1] / jnp.outer(spread, spread)
-    sizes, directions = jnp.linalg.eigh(jnp.nan_to_num(information))
-    singular = likelihood.has_events & (sizes[0] < _NO_INFORMATION)
+    features = likelihood.problem.features
+    spread = jnp.std(features, axis=1)
+    in_arm = jnp.atleast_2d(
+        jnp.cov(features / spread[:, None], aweights=likelihood.weight, bias=True)
+    )
+    sizes, directions = jnp.linalg.eigh(jnp.nan_to_num(in_arm))
+    singular = likelihood.has_events & (sizes[0] < _NO_VARIANCE)
 
     root = newton(likelihood.system, start)
     runaway = jnp.abs(jnp.where(root.converged, root.last_step, root.value)) * spread

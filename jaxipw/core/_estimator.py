@@ -1,6 +1,7 @@
 """The choices that define an estimator. They are static under `jit`."""
 
 from collections.abc import Hashable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -52,13 +53,15 @@ class Estimator:
         """Check a user's model, and note what it computes, lest an older program be reused."""
         if is_built_in(self.model):
             return self
-        model, theta = self.model, check_shapes(self.model, n_features, n_arms)
+        model = copy(self.model)  # which the user may go on to change
+        theta = check_shapes(model, n_features, n_arms)
 
         def contract(theta: Any, x: Any, arm: Any) -> Any:
             start = model.init(n_features, n_arms)
             return start, model.log_prob(theta, x), model.estimating_function(theta, x, arm)
 
-        return replace(self, code=code_digest(contract, theta, np.ones(n_features), np.int32(0)))
+        code = code_digest(contract, theta, np.ones(n_features), np.int32(0))
+        return replace(self, model=model, code=code)
 
     @cached_property
     def _key(self) -> Hashable:

@@ -28,6 +28,7 @@ class Histories(Sample):
     initial_state: Int[Array, " subject"]  # -1 for a subject who enters too late to tell
     timeline: Timeline
     lattice_step: Float[Any, ""]  # for the reset clock's long paths
+    lattice_points: int = static()
     n_states: int = static()
     transitions: Transitions = static()  # from, to
     clock: str = static()

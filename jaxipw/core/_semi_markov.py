@@ -17,8 +17,7 @@ from jaxipw.core._histories import Histories, downstream_order
 from jaxipw.core._running import read, running_integral, running_sum
 from jaxipw.core._timeline import Points
 
-LATTICE_POINTS = 2**15
-_SLACK = 1 + 1e-11  # so that 0.1 and then 0.2 have both passed by time 0.3
+_SLACK = 1e-7  # of a lattice step, so that 0.1 and then 0.2 have both passed by time 0.3
 
 
 class _Arrivals(NamedTuple):
@@ -51,14 +50,14 @@ def _flows(
     """The probability of having made each transition by each time, and its integral."""
     timeline = stays.timeline
     duration, area = jnp.maximum(timeline.time, 0), running_integral(timeline, stays.incidence)
-    arrivals = _arrivals(arm, initial, stays, histories)
+    arrivals, slack = _arrivals(arm, initial, stays, histories), _SLACK * histories.lattice_step
 
     def flow(transition: int, source: int) -> Float[Array, "2 time"]:
         arrival = arrivals[source]
         durations = timeline.times_of(arm * histories.n_states + source)
 
         def by(time: Float[Array, ""]) -> Float[Array, "2"]:
-            slot = jnp.searchsorted(durations, time * _SLACK - arrival.time, side="right") - 1
+            slot = jnp.searchsorted(durations, time + slack - arrival.time, side="right") - 1
             left = stays.incidence[slot, transition]
             since = jnp.maximum(time - arrival.time - duration[slot], 0)
             return jnp.stack(
@@ -74,14 +73,14 @@ def _arrivals(
     arm: int, initial: Float[Array, " state"], stays: Curves, histories: Histories
 ) -> dict[int, _Arrivals]:
     """When subjects arrive in each state that can be left."""
-    timeline, step = stays.timeline, histories.lattice_step
+    timeline, step, size = stays.timeline, histories.lattice_step, histories.lattice_points
     duration = jnp.maximum(timeline.time, 0)
     in_arm = timeline.stratum // histories.n_states == arm
     jump = jnp.where(in_arm[:, None], stays.exposed[:, None] * stays.hazard, 0)
     cell = jnp.round(duration / step).astype(int)
 
     def on_lattice(mass: Float[Array, " slot"]) -> Float[Array, " lattice"]:
-        return jax.ops.segment_sum(mass, cell, LATTICE_POINTS)
+        return jax.ops.segment_sum(mass, cell, size)
 
     arrivals: dict[int, _Arrivals] = {}
     after_start: dict[int, Float[Array, " lattice"]] = {}
@@ -98,12 +97,12 @@ def _arrivals(
             _convolve(after_start[s], on_lattice(jump[:, k])) for k, s in ways if s in after_start
         ]:
             indirect = jnp.sum(jnp.stack(later), axis=0)
-            atoms.append(_Arrivals(step * jnp.arange(LATTICE_POINTS), indirect))
+            atoms.append(_Arrivals(step * jnp.arange(size), indirect))
             after_start[state] += indirect
         arrivals[state] = jax.tree.map(lambda *parts: jnp.concatenate(parts), *atoms)
     return arrivals
 
 
 def _convolve(first: Float[Array, " lattice"], second: Float[Array, " lattice"]) -> Array:
-    size = 2 * LATTICE_POINTS
-    return jnp.fft.irfft(jnp.fft.rfft(first, size) * jnp.fft.rfft(second, size))[:LATTICE_POINTS]
+    size = 2 * len(first)
+    return jnp.fft.irfft(jnp.fft.rfft(first, size) * jnp.fft.rfft(second, size))[: len(first)]

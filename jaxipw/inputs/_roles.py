@@ -1,5 +1,9 @@
 """The treatment and event columns: which label is the reference, and which mean censored."""
 
+import re
+import unicodedata
+from difflib import SequenceMatcher
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -13,6 +17,7 @@ from jaxipw.inputs._messages import Values, count, listing, show, suggest
 
 _MOST_NUMBERED_ARMS = 20
 _MOST_FRACTIONS = 10
+_RARITY = 10
 
 
 def _is_measurement(column: Column, values: Values, most: int) -> bool:
@@ -33,6 +38,31 @@ def _note_strays(column: Column, values: Values, noun: str, notes: list[str]) ->
         )
 
 
+def _note_lookalikes(column: Column, labels: Labels, noun: str, notes: list[str]) -> None:
+    """A rare label that is nearly a common one is probably that one, mistyped or decorated."""
+    if not column.is_coded:
+        return
+    counts = np.bincount(labels.codes)
+    for (rare, few), (common, many) in permutations(zip(labels.values, counts, strict=True), 2):
+        if few * _RARITY <= many and _look_alike(str(rare), str(common), alone=few == 1):
+            notes.append(
+                f"{column} has {show(rare)} in {count(int(few), 'row')}, which looks like "
+                f"{show(common)} but was read as a separate {noun}. Correct it if it is a slip."
+            )
+
+
+def _look_alike(rare: str, common: str, *, alone: bool) -> bool:
+    ours, theirs = (
+        re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", text).casefold())
+        for text in (rare, common)
+    )
+    if ours == theirs or len(theirs) < 4:
+        return ours == theirs
+    same_numbers = re.findall(r"\d", ours) == re.findall(r"\d", theirs)
+    misspelt = same_numbers and SequenceMatcher(None, ours, theirs).ratio() >= 0.82
+    return misspelt or (alone and theirs in ours)
+
+
 def read_arms(column: Column, reference: Any, notes: list[str]) -> tuple[Labels, bool]:
     """The arms with the reference first, and whether the choice of reference was a guess."""
 
@@ -50,6 +80,7 @@ def read_arms(column: Column, reference: Any, notes: list[str]) -> tuple[Labels,
             )
 
     arms = read_labels(column, notes, check)
+    _note_lookalikes(column, arms, "arm", notes)
     if len(arms.values) < 2:
         raise InputError(
             f"{column} has only one arm, {show(arms.values[0])}. A comparison needs at least two."
@@ -75,7 +106,9 @@ def read_outcomes(column: Column, most: int, noun: str, notes: list[str]) -> Lab
         if _is_measurement(column, values, 2 * most) or len(values) > 2 * most:
             raise too_many(column, values, most, noun)
 
-    return read_labels(column, notes, check)
+    labels = read_labels(column, notes, check)
+    _note_lookalikes(column, labels, noun, notes)
+    return labels
 
 
 def too_many(column: Column, values: Values, most: int, noun: str) -> InputError:

@@ -153,7 +153,7 @@ def solve(equations: Equations) -> Solution:
         certain = falling | jnp.any(propensity < _SETTLED, axis=1)
 
     present = equations.share > 0
-    at_boundary, separated = present & falling, jnp.all(certain | ~present)
+    at_boundary, separated = present & falling, jnp.all(certain | ~present) & jnp.any(present)
     status = jnp.select(
         [separated, ~root.converged, is_singular(root.jacobian), jnp.any(at_boundary)],
         [Status.SEPARATED, Status.NOT_CONVERGED, Status.SINGULAR, Status.BOUNDARY],

@@ -17,6 +17,7 @@ from jaxipw.core._estimator import Estimator
 from jaxipw.inputs import as_times, limits
 from jaxipw.propensity import Constant, PropensityModel
 from jaxipw.replicates import Resources, run
+from jaxipw.replicates._memo import Memo
 from jaxipw.simulation._data import Data, Design, draw
 from jaxipw.simulation._paper import DESIGNS
 from jaxipw.simulation._procedures import PROCEDURES, Columns, Plan
@@ -24,6 +25,7 @@ from jaxipw.simulation._study import Study
 from jaxipw.simulation._truth import find_truth, read_truth
 
 _PILOT_SUBJECTS = 20_000
+_pilots = Memo(size=4)
 
 
 def simulate(
@@ -83,7 +85,8 @@ def simulate(
     sampler = design if callable(design) else DESIGNS[one_of("design", design, DESIGNS)]
     with pinned_settings():
         given = read_truth(truth, times)
-        pilot = _pilot(sampler, n)
+        code = code_digest(lambda key: draw(sampler, key, n), jax.random.key(0))
+        pilot = _pilots.get(code, lambda: _pilot(sampler, n))
         n_arms, n_causes = _dimensions(pilot, given)
         width = 0 if pilot.covariates is None else pilot.covariates.shape[-1]
         seen = (
@@ -96,7 +99,7 @@ def simulate(
             )
         plan = Plan(
             design=sampler,
-            code=code_digest(lambda key: draw(sampler, key, n), jax.random.key(0)),
+            code=code,
             n=n,
             n_arms=n_arms,
             n_causes=n_causes,

@@ -190,7 +190,6 @@ class Study(Summarised):
             "Estimator": f"{estimator.method}, for the {estimator.estimand.upper()}",
             "Propensity": repr(estimator.model),
             "Procedures": ", ".join(plan.procedures).replace("bootstrap", f"bootstrap{resamples}"),
-            "Tables": "summary(), contrast(), estimates()",
         }
         return Summary("Simulation study", facts, notes=[note for note, _ in self._notes()])
 

@@ -149,3 +149,21 @@ def test_the_limits_are_exact(name, limit, size):
     assert size(attempt(limit)) == limit
     with pytest.raises(InputError, match=f"the limit is {limit}"):
         attempt(limit + 1)
+
+
+@pytest.mark.parametrize(
+    "slip",
+    ["relapse.", "relaspe", "<b>relapse</b>", "\x1b[31mrelapse", "re\tlapse", "\uff52elapse"],
+)
+@pytest.mark.parametrize(("column", "noun"), [("arm", "arm"), ("event", "cause")])
+def test_a_rare_label_that_resembles_a_common_one_is_reported(column, noun, slip):
+    data = large_cohort(41, **{column: [slip] + ["relapse", "0"] * 20})
+    with pytest.warns(JaxipwWarning) as caught:
+        read(data)
+    assert f"looks like 'relapse' but was read as a separate {noun}" in str(caught[0].message)
+
+
+def test_rare_labels_that_are_plainly_different_are_not_reported():
+    events = ["grade 3"] + ["non-relapse death"] * 2 + ["relapse", "grade 2", "alive"] * 30
+    _, follow_up = read(large_cohort(93, event=events), censored="alive")
+    assert len(follow_up.causes) == 4

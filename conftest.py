@@ -1,0 +1,11 @@
+"""Settings for the tests and the notebooks."""
+
+import os
+from importlib.metadata import version
+
+# The tests spend their time compiling, not computing, so they ask XLA for its quickest compiler.
+# Setting XLA_FLAGS yourself, even to nothing, turns this off.
+_flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+if version("jaxlib").startswith("0.10."):
+    _flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_flags))

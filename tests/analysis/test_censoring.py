@@ -1,0 +1,134 @@
+"""Censoring weights and the doubly robust estimator, against their formulas written out in full."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxipw
+from jaxipw import EstimationError, InputError, JaxipwWarning
+from tests.cohorts import ROLES, TIMES, cohort, fit
+
+DATA = cohort(700)
+X = DATA[["x", "z"]].to_numpy()
+GRID = np.unique(DATA["T"][DATA["T"] <= max(TIMES)])
+LAST = np.searchsorted(GRID, TIMES, side="right") - 1
+AT_RISK = DATA["T"].to_numpy()[:, None] >= GRID
+ENDS = [
+    (DATA["T"].to_numpy()[:, None] == GRID) & (j == DATA.E).to_numpy()[:, None] for j in range(3)
+]
+COX = {"censoring": ["x", "z"]}
+ROBUST = COX | {"method": "doubly-robust", "outcome": ["x", "z"]}
+
+
+def cox_jumps(result, arm, status):
+    """Each subject's Breslow hazard at each time of the grid."""
+    table = (
+        result.coefficients("outcome").query(f"cause == {status}")
+        if status
+        else result.coefficients("censoring")
+    )
+    risk, own = np.exp(X @ table.estimate[table.arm == arm]), (arm == DATA.A).to_numpy()
+    present = AT_RISK if status else AT_RISK & ~ENDS[1] & ~ENDS[2]
+    return np.outer(risk, ENDS[status][own].sum(0) / (risk[own] @ present[own]))
+
+
+def weight_over_time(result, arm):
+    jumps = cox_jumps(result, arm, 0)
+    return (result.weights * (arm == DATA.A)).to_numpy()[:, None] * np.exp(jumps.cumsum(1) - jumps)
+
+
+def test_censoring_weights_are_those_of_the_formula():
+    result, expected = fit(DATA, **COX), []
+    for arm in range(2):
+        weight = weight_over_time(result, arm)
+        hazard = np.array([(weight * ENDS[j]).sum(0) for j in (1, 2)]) / (weight * AT_RISK).sum(0)
+        expected.append(np.cumsum(np.exp(-hazard.sum(0).cumsum()) * hazard, axis=1)[:, LAST])
+    assert_allclose(result.cif(TIMES).estimate, np.ravel(expected), rtol=1e-10)
+    with jax.enable_x64(True):
+        assert_allclose(jaxipw.core.cif(result.theta, result.cohort, TIMES), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("estimand", ["ate", "att"])
+def test_doubly_robust_terms_are_those_of_the_formula(estimand):
+    result, terms = fit(DATA, estimand=estimand, **ROBUST), []
+    target = np.ones(len(DATA)) if estimand == "ate" else DATA.A.to_numpy()
+    for arm in range(2):
+        hazard = np.array([cox_jumps(result, arm, j) for j in (1, 2)])
+        survival = np.cumprod(1 - hazard.sum(0), axis=1)
+        incidence = np.cumsum(survival / (1 - hazard.sum(0)) * hazard, axis=2)
+        residual, weight = np.array(ENDS[1:]) - AT_RISK * hazard, weight_over_time(result, arm)
+        for cause in range(2):
+            for k in LAST:
+                still_to_come = (incidence[cause, :, k, None] - incidence[cause]) / survival
+                augment = weight * (residual[cause] - still_to_come * residual.sum(0))
+                terms.append(target * incidence[cause, :, k] + augment[:, : k + 1].sum(1))
+    estimate = np.sum(terms, axis=1) / target.sum()
+    influence = (terms - np.outer(estimate, target)) / target.sum()
+    table = result.cif(TIMES)
+    assert_allclose(table.estimate, estimate, rtol=1e-9)
+    assert_allclose(table.se, np.linalg.norm(influence, axis=1), rtol=1e-9)
+    if estimand == "ate":
+        assert_allclose(result.influence(TIMES).T, influence, atol=1e-12)
+
+
+def test_doubly_robust_without_covariates_is_aalen_johansen():
+    options = {"propensity": "constant"}
+    robust = fit(DATA, method="doubly-robust", outcome=[], **options)
+    plain = fit(DATA, method="aalen-johansen", **options)
+    times = [2.0, 0.333, 1.0]
+    assert_allclose(robust.time_lost(times).estimate, plain.time_lost(times).estimate, rtol=1e-10)
+    assert_allclose(robust.survival(times).estimate, plain.survival(times).estimate, rtol=1e-10)
+
+
+@pytest.mark.parametrize("options", [COX, ROBUST], ids=["weighted", "doubly robust"])
+def test_an_arm_with_no_censoring_and_no_events_of_a_cause(options):
+    data = DATA.assign(E=DATA.E.where(DATA.A == 0, 1))
+    table = fit(data, **options).cif(TIMES, band=True)
+    assert np.isfinite(table.iloc[:, 3:]).all(axis=None)
+    assert (table.query("arm == 1 and cause == 2").iloc[:, 3:] == 0).all(axis=None)
+    assert_allclose(table.estimate[6:9], fit(data).cif(TIMES).estimate[6:9], atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("z", "options", "message"),
+    [
+        (DATA.z * (DATA.E > 0), COX, "censoring in arm 0 diverges.*'z'"),
+        (DATA.z * (DATA.E != 2), ROBUST, "cause 2 in arm 0 diverges.*'z'.*outcome="),
+        (-DATA["T"], COX, "censoring in arm 0 diverges.*'z'"),
+        (DATA.z * (1 - DATA.A), COX, "censoring in arm 1 is singular: 'z'"),
+    ],
+)
+def test_a_cox_model_without_a_solution_names_itself_and_the_covariate(z, options, message):
+    with pytest.raises(EstimationError, match=message):
+        fit(DATA.assign(z=z, y=DATA.z), covariates=["x", "y"], **options)
+
+
+def test_very_large_censoring_weights_are_warned_of():
+    data = DATA.assign(E=DATA.E.where((DATA.z == 0) | (DATA.index % 60 == 0), 0))
+    with pytest.warns(JaxipwWarning, match="Very large censoring weights"):
+        jaxipw.fit(data, **ROLES, covariates=["x", "z"], **COX)
+
+
+def test_a_common_end_of_study_is_warned_of_and_its_remedy_works():
+    ended = DATA.assign(T=DATA["T"].clip(upper=4), E=DATA.E.where(DATA["T"] < 4, 0))
+    options = {**ROLES, "covariates": ["x", "z"], "method": "aalen-johansen", **COX}
+    with pytest.warns(JaxipwWarning, match="censorings fall at time 4"):
+        biased = jaxipw.fit(ended, **options)
+    mended = jaxipw.fit(ended.assign(E=ended.E.mask(ended["T"] == 4, 2)), **options)
+    slopes = [
+        fit.coefficients("censoring").query("term == 'x'").estimate.mean()
+        for fit in (biased, mended)
+    ]
+    assert abs(slopes[1] + 0.3) < abs(slopes[0] + 0.3), "the true coefficient is -0.3"
+
+
+def test_what_is_not_supported_is_refused_by_name():
+    robust, weighted = fit(DATA, **ROBUST), fit(DATA, **COX)
+    for call in (robust.cumulative_hazard, robust.separable_effects, robust.test):
+        with pytest.raises(InputError, match='not supported with method="doubly-robust"'):
+            call()
+    with pytest.raises(InputError, match="not supported with censoring="):
+        weighted.test()
+    with pytest.raises(InputError, match=r"martingale.*censoring="):
+        weighted.cumulative_hazard(TIMES, variance="martingale")

@@ -1,0 +1,71 @@
+"""Corrected errors against their definition: nudge each case weight, and refit everything."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxipw.propensity import NeuralNetwork, Ridge
+from tests.cohorts import TIMES, cohort, fit, fit_states, histories, se_by_nudging
+from tests.user_models import Brier, Cauchit, Instrumented, NamedLogit
+
+CASES = {
+    "logistic": {},
+    "probit, att, truncated": {"propensity": "probit", "estimand": "att", "truncate": 0.3},
+    "cbps, atc, late entry": {"propensity": "cbps", "estimand": "atc", "entry": "entry"},
+    "ridge": {"propensity": Ridge(0.05)},
+    "network": {"propensity": NeuralNetwork(hidden=2, weight_decay=0.003)},
+    "cauchit": {"propensity": Cauchit()},
+    "dict of parameters": {"propensity": NamedLogit()},
+    "loss": {"propensity": Brier()},
+    "estimating function": {"propensity": Instrumented()},
+    "censoring": {"censoring": ["x", "z"]},
+}
+
+
+def assert_nudging_agrees(table, data, unit=None):
+    nudged = se_by_nudging(lambda moved: table(moved).estimate, data, unit)
+    assert nudged.min() > 0
+    assert_allclose(table(data).se, nudged, rtol=2e-6)
+
+
+def curves_and_contrasts(result):
+    return pd.concat(
+        [result.cif(TIMES), result.contrast(TIMES), result.contrast(TIMES, scale="ratio")]
+    )
+
+
+@pytest.mark.parametrize("options", CASES.values(), ids=CASES)
+def test_each_model(options):
+    data = cohort(80, seed=1)
+    assert_nudging_agrees(
+        lambda d: curves_and_contrasts(fit(d, sampling_weights="s", **options)), data
+    )
+
+
+@pytest.mark.parametrize("times", [TIMES[1:], np.linspace(1, 2, 9)], ids=["by cell", "by cluster"])
+def test_three_arms_in_clusters_with_every_option(times):
+    options = {
+        "estimand": "overlap",
+        "method": "aalen-johansen",
+        "entry": "entry",
+        "cluster": "site",
+    }
+
+    def table(data):
+        return fit(data, sampling_weights="s", **options).contrast(times, of="time_lost")
+
+    assert_nudging_agrees(table, cohort(200, arms=3), unit="site")
+
+
+def test_separable_effects():
+    data = cohort(80, seed=1)
+    assert_nudging_agrees(lambda d: fit(d, sampling_weights="s").separable_effects(TIMES[1:]), data)
+
+
+@pytest.mark.parametrize("clock", ["forward", "reset"])
+def test_state_occupation(clock):
+    def table(data):
+        return fit_states(data, sampling_weights="s", clock=clock).contrast([12])
+
+    assert_nudging_agrees(table, histories(50), unit="id")
