@@ -25,7 +25,7 @@ def against_ate(quick: bool) -> Findings:
         for name in ESTIMATORS:
             ours, peer = partial(_table, frame, name), partial(call, "ate_risks", TIMES, name)
             first, table = timed(ours)
-            jobs.check_against_ate(table, peer())
+            jobs.check_against_ate(table, peer(), errors=name == "doubly-robust")
             warm, other = race(ours, peer, quick=quick)
             row = {"Estimator": name, "n": len(frame), "First call": duration(first)}
             rows.append(row | beside("R ate", warm, other))

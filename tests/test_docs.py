@@ -29,7 +29,7 @@ def _as_a_new_user(tmp_path, monkeypatch):
 
 
 @pytest.mark.usefixtures("_as_a_new_user")
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page):
     namespace = {"__name__": "example"}
     for block in blocks(page):

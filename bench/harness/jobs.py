@@ -49,14 +49,16 @@ def survfit_equivalent(frame: pd.DataFrame) -> Curves:
     return curves(fit(frame, method="aalen-johansen").cif(TIMES, variance="naive"))
 
 
-def check_against_ate(table: pd.DataFrame, theirs: np.ndarray) -> None:
+def check_against_ate(table: pd.DataFrame, theirs: np.ndarray, *, errors: bool = False) -> None:
     """`ate` estimates the same risks by another formula, so the two meet only as n grows.
 
-    With some hundreds of subjects their errors can be an eighth apart, and this check fails.
+    Only the doubly robust estimators share an influence function, and so their `errors`. Its IPTW
+    is a plain mean of weighted events, whose variance is not that of weighted hazards.
     """
     (estimate, se), theirs = curves(table[table.cause == 1]), theirs.reshape(2, -1)
     check_agreement("Risks", estimate, theirs[0], 0.5 * se)
-    check_agreement("Standard errors", se, theirs[1], 0.1 * se)
+    if errors:
+        check_agreement("Standard errors", se, theirs[1], 0.1 * se)
 
 
 def require_python_peer() -> None:

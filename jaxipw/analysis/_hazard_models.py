@@ -62,10 +62,10 @@ def _common_end_doubts(cohort: Cohort) -> Iterator[str]:
         at_end = np.count_nonzero(censored == end)
         if max(len(censored) / 10, 4) < at_end < len(censored):
             yield (
-                f"{at_end / len(censored):.0%} of an arm's censorings fall at time {end:g}, the end "
-                "of its follow-up. Such a common end pulls the censoring model's coefficients toward "
-                "0, which biases the curves. Give those rows an event label of their own, such as "
-                '"end of study", and read the curves before that time.'
+                f"{at_end / len(censored):.0%} of an arm's censorings fall at time {end:g}, the "
+                "end of its follow-up. Such a common end pulls the censoring model's coefficients "
+                "toward 0, which biases the curves. Give those rows an event label of their own, "
+                'such as "end of study", and read the curves before that time.'
             )
             return
 
