@@ -1,7 +1,10 @@
 """Sums, products and integrals along a timeline. Each starts afresh in every stratum."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxipw.core._timeline import Points, Timeline
@@ -59,19 +62,39 @@ def along(vector: Array, values: Array) -> Array:
 
 
 def recurrence(factor: Array, term: BySlot, reverse: bool = False) -> BySlot:
-    """`y[k] = factor[k] * y[k - 1] + term[k]`."""
+    """`y[k] = factor[k] * y[k - 1] + term[k]`. The factor of the first step must be 0."""
     solve = _in_sequence if jax.default_backend() == "cpu" else _in_parallel
     return solve(factor, term, reverse)
 
 
 @jax.jit(static_argnums=2)
 def _in_sequence(factor: Array, term: BySlot, reverse: bool) -> BySlot:
-    # On a CPU this runs 4 times, and compiles 3 times, as fast as `cumsum`.
-    def step(total: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        total = pair[0] * total + pair[1]
-        return total, total
+    # On a CPU a loop runs, and compiles, faster than `cumsum`. It works in place, which reverse
+    # mode cannot follow, so it is presented as the solution of its own linear equations.
+    shift = -1 if reverse else 1
 
-    return jax.lax.scan(step, jnp.zeros_like(term[0]), (factor, term), reverse=reverse)[1]
+    def equations(total: BySlot) -> BySlot:
+        return total - along(factor, total) * jnp.roll(total, shift, axis=0)
+
+    return jax.lax.custom_linear_solve(
+        equations,
+        term,
+        solve=lambda _, term: _in_place(factor, term, reverse),
+        transpose_solve=lambda _, term: _in_place(jnp.roll(factor, -shift), term, not reverse),
+    )
+
+
+def _in_place(factor: Array, term: BySlot, reverse: bool) -> BySlot:
+    size = len(term)
+
+    def step(index: Array, state: tuple[Array, BySlot]) -> tuple[Array, BySlot]:
+        total, values = state
+        slot = (size - 1 - index if reverse else index).astype(np.uint32)
+        at = partial(jax.lax.dynamic_index_in_dim, index=slot, keepdims=False)
+        total = at(factor) * total + at(values)
+        return total, jax.lax.dynamic_update_index_in_dim(values, total, slot, 0)
+
+    return jax.lax.fori_loop(0, size, step, (jnp.zeros_like(term[0]), term))[1]
 
 
 @jax.jit(static_argnums=2)

@@ -4,7 +4,7 @@ import os
 from typing import NamedTuple
 
 # On a CPU, a chunk whose working set leaves the cache is slower than several that fit.
-CPU_CHUNK_BYTES = 8_000_000
+CPU_CHUNK_BYTES = 4_000_000
 # The chunk size ignores the number of replicates, so that another number compiles nothing. These
 # caps bound the padding that a short run of a small task pays for that.
 _CPU_CHUNK_REPLICATES = 64

@@ -52,7 +52,8 @@ class PaperDesign:
         index = np.indices((_HERMITE_NODES,) * 3).reshape(3, -1).T
         x, mass = nodes[index], masses[index].prod(axis=1)
         treated = _propensity(x, np)
-        mass *= np.asarray(TILTS[estimand](jnp.stack([1 - treated, treated], axis=1)))
+        with jax.enable_x64(True):
+            mass *= np.asarray(TILTS[estimand](jnp.stack([1 - treated, treated], axis=1)))
         by_time = [np.tensordot(mass / mass.sum(), self._incidence(x, time), 1) for time in times]
         return np.stack(by_time, axis=-1)
 
