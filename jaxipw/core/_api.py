@@ -102,7 +102,7 @@ def _chosen(cohort: Cohort, choices: Choices) -> Cohort:
     current: dict[str, Any] = {
         name: getattr(cohort.estimator, name) for name in Choices.__annotations__
     }
-    estimator = Estimator.checked(**current | dict(choices), n_arms=cohort.n_arms)
+    estimator = Estimator.checked(**{**current, **choices}, n_arms=cohort.n_arms)
     return replace(cohort, estimator=estimator).checked()
 
 
