@@ -10,7 +10,8 @@ demo: $(VENV)/.has-base
 test: $(VENV)/.has-test
 	JAXIPW_QUICK=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --nbmake tests notebooks
 
-lint: $(VENV)/.has-lint
+# The type checker needs the optional libraries too.
+lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
