@@ -1,7 +1,6 @@
 """A column in one of a few plain forms, whatever its dtype was, with its missing values found."""
 
 import datetime
-import unicodedata
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -13,7 +12,7 @@ from jaxtyping import Shaped
 
 from jaxipw._errors import InputError
 from jaxipw.inputs._messages import Mask, Rows, listing, show
-from jaxipw.inputs._missing import MISSING_SPELLINGS
+from jaxipw.inputs._spelling import MISSING_SPELLINGS, trim
 
 Kind = Literal["number", "duration", "date", "text", "category"]
 
@@ -93,7 +92,7 @@ def _tidy(value: Any) -> Any:
     if isinstance(value, bytes):
         value = value.decode(errors="backslashreplace")
     if isinstance(value, str):
-        return unicodedata.normalize("NFC", value.strip())
+        return trim(value)
     return value.item() if isinstance(value, np.bool_ | np.integer | np.floating) else value
 
 

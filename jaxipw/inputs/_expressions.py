@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from formulaic.transforms import TRANSFORMS
 
 from jaxipw._errors import InputError
-from jaxipw.inputs._messages import suggest
+from jaxipw.inputs._messages import show, suggest
 from jaxipw.inputs._table import Table
 
 _QUOTED = re.compile(r"""`([^`]+)`|"[^"]*"|'[^']*'""")
@@ -90,7 +90,8 @@ class Binder(ast.NodeTransformer):
         elif not _is_known(function):
             hint = suggest(function, TRANSFORMS)
             hint = f" Use {_FROM_R[function]}()." if function in _FROM_R else hint
-            raise InputError(f"{self.option}: there is no function {self.reveal(function)}.{hint}")
+            shown = show(self.reveal(function))
+            raise InputError(f"{self.option}: there is no function {shown}.{hint}")
         if function in _BASES:
             sizes = [
                 *node.args[1:2],

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxipw.inputs import limits
+from jaxipw.inputs._arms_and_events import event_positions, no_events, read_outcomes, too_many
 from jaxipw.inputs._design import Design
 from jaxipw.inputs._labels import Codes
 from jaxipw.inputs._messages import Mask, Rows
 from jaxipw.inputs._numbers import durations, interval
-from jaxipw.inputs._request import BASELINE_ROLES, Request, open_request
-from jaxipw.inputs._roles import event_positions, no_events, read_outcomes, too_many
+from jaxipw.inputs._request import Request, open_request
 from jaxipw.inputs._subjects import Subjects, positive, read_baseline
 
 
@@ -63,15 +63,20 @@ def read_subjects(
         InputError: The data or options cannot be used. The message names the column and rows.
     """
     required = {"time": time, "event": event, "treatment": treatment}
-    baseline = known_propensity, known_weights, sampling_weights, cluster
-    optional = dict(zip(BASELINE_ROLES, baseline, strict=True), entry=entry)
+    optional = {
+        "known_propensity": known_propensity,
+        "known_weights": known_weights,
+        "sampling_weights": sampling_weights,
+        "cluster": cluster,
+        "entry": entry,
+    }
     models = {"covariates": covariates, "censoring": censoring, "outcome": outcome}
     request = open_request(data, required, optional, models, missing)
     with request.reporting():
         kept = _drop_incomplete(request)
         subjects = read_baseline(request, reference, kept)
         follow_up = _follow_up(request, subjects, censored)
-    return replace(subjects, notes=tuple(dict.fromkeys(request.notes))), follow_up
+    return replace(subjects, notes=tuple(request.notes)), follow_up
 
 
 def _drop_incomplete(request: Request) -> Mask | None:

@@ -84,7 +84,7 @@ class Formula:
         values, widths = {}, {}
         for title, expression in self.factors.items():
             hint = "A power is written **, not ^." if "^" in expression else ""
-            with _explained(f"{self.option}: cannot compute {title}", hint):
+            with _explained(f"{self.option}: cannot compute {show(title)}", hint):
                 values[title] = _plain(eval(expression, TRANSFORMS | variables))
                 widths[title] = self._width(title, values[title], rows, notes)
         width = sum(math.prod(widths[title] for title in term) for term in self.terms)
@@ -102,14 +102,14 @@ class Formula:
             return len(raw)
         if np.shape(raw)[:1] != (len(rows.index),):
             raise InputError(
-                f"{self.option}: {title} does not give one value for each {rows.noun}."
+                f"{self.option}: {show(title)} does not give one value for each {rows.noun}."
             )
         metadata = getattr(value, "__formulaic_metadata__", None)
         if getattr(metadata, "kind", None) is not Factor.Kind.CATEGORICAL:
             return math.prod(np.shape(raw)[1:])
         self._check_finite(title, np.asarray(pd.isna(raw)), rows)
         levels = pd.Series(raw).drop_duplicates().to_numpy()
-        check_levels(f"{self.option}: {title}", levels, len(rows.index))
+        check_levels(f"{self.option}: {show(title)}", levels, len(rows.index))
         if len(levels) == 1 and (title,) in self.terms:
             notes.append(f"Dropped {show(title)} from {self.option}: constant.")
         return len(levels)
@@ -117,7 +117,7 @@ class Formula:
     def _check_finite(self, title: str, bad: Mask, rows: Rows) -> None:
         if bad.any():
             raise InputError(
-                f"{self.option}: {title} is undefined or infinite in {rows.name(bad)}. Use a "
+                f"{self.option}: {show(title)} is undefined or infinite in {rows.name(bad)}. Use a "
                 "transform that suits every value, such as log(x + 1) where x can be 0."
             )
 

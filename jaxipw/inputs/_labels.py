@@ -1,7 +1,7 @@
 """Columns of labels (arms, causes, states, levels, ids) as codes, and options that name a label."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +11,12 @@ from jaxtyping import Int
 
 from jaxipw._errors import InputError
 from jaxipw.inputs._column import Column
-from jaxipw.inputs._messages import Mask, Values, fold, listing, show
-from jaxipw.inputs._numbers import numbers, parse_number
+from jaxipw.inputs._messages import Mask, Values, listing, show
+from jaxipw.inputs._numbers import numbers
+from jaxipw.inputs._spelling import EXACT_INTEGERS, are_one_label, label_key
 
 Codes = Int[np.ndarray, " row"]
 
-_TRUTH = {"false": 0.0, "true": 1.0}
 _DENSE_RANGE = 4096
 
 
@@ -54,7 +54,7 @@ def factorise(values: np.ndarray) -> tuple[Codes, np.ndarray]:
         if values.dtype.kind != "f" or np.array_equal(codes, values):
             return _count(codes, int(low), int(high), bool if values.dtype == bool else int)
     codes, distinct = pd.factorize(values, sort=True)
-    if distinct.dtype.kind == "f" and max(-low, high) < 2**53 and not (distinct % 1).any():
+    if distinct.dtype.kind == "f" and max(-low, high) < EXACT_INTEGERS and not (distinct % 1).any():
         distinct = distinct.astype(np.int64)  # a missing value is enough to turn 1 into 1.0
     return codes.astype(np.int32), distinct
 
@@ -69,19 +69,6 @@ def _count(codes: Codes, low: int, high: int, dtype: type) -> tuple[Codes, np.nd
     if not seen.all():
         codes = (np.cumsum(seen, dtype=np.int32) - 1).take(codes)
     return codes, (np.flatnonzero(seen) + low).astype(dtype)
-
-
-def label_key(label: Any) -> Hashable:
-    """What two spellings of one label have in common: 1, "1.0" and True, or "Male" and "male"."""
-    number = parse_number(label)
-    if number is not None and abs(number) < 2**53:
-        return number
-    text = fold(str(label))
-    return _TRUTH.get(text, text)
-
-
-def is_numeric(label: Any) -> bool:
-    return isinstance(label_key(label), float) or isinstance(label, int | float)
 
 
 def match(wanted: Any, values: Sequence[Any]) -> int | None:
@@ -132,7 +119,7 @@ def _join_spellings(labels: Labels, column: Column, notes: list[str]) -> Labels:
         values.append(spellings[0])
         if len(group) == 1:
             continue
-        if not _are_one_label(spellings):
+        if not are_one_label(spellings):
             raise InputError(
                 f"{column} has the labels {listing(spellings)}, which may or may not mean the "
                 "same. Spell them alike if they do, and make them clearly different if not."
@@ -142,24 +129,11 @@ def _join_spellings(labels: Labels, column: Column, notes: list[str]) -> Labels:
     return Labels(labels.recode([position[code] for code in sorted(position)]), tuple(values))
 
 
-def _are_one_label(spellings: list[Any]) -> bool:
-    """Case means nothing in a word. In a code it can: AA, Aa and aa are three genotypes."""
-    texts = {" ".join(str(spelling).split()) for spelling in spellings}
-    if len(texts) == 1:
-        return True
-    if isinstance(number := label_key(spellings[0]), float):
-        return (
-            number.is_integer()
-        )  # 1 and 1.0 are one label, but diagnoses 250.1 and 250.10 are two
-    is_word = max(map(len, texts)) > 2 or fold(min(texts)) == "no"
-    return is_word and all(t in (t.lower(), t.upper(), t.title(), t.capitalize()) for t in texts)
-
-
 def read_ids(column: Column, notes: list[str]) -> tuple[Codes, pd.Index]:
     """Identifiers, in sorted order. There may be millions, and "007" need not be "7"."""
     if not column.is_coded:
         codes, distinct = factorise(column.values if column.kind == "date" else numbers(column))
-        if distinct.dtype.kind == "f" and np.abs(distinct).max() >= 2**53:
+        if distinct.dtype.kind == "f" and np.abs(distinct).max() >= EXACT_INTEGERS:
             raise InputError(
                 f"{column} has identifiers too long for floating point, so different ones may "
                 "have become equal. Read them as text."

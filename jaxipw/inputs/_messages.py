@@ -1,7 +1,6 @@
 """The pieces that messages are made of: lists of values, places in the data, suggestions."""
 
 import difflib
-import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,13 +9,20 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
+from jaxipw.inputs._spelling import fold
+
 Mask = Bool[np.ndarray, " row"]
 Values = Sequence[Any] | np.ndarray
 
 
 def show(value: Any) -> str:
     """A value as the user would type it, cut short if it is long."""
-    text = repr(value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value)
+    value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
+    # A text is cut inside its quotes, which tell the reader and the command line where it ends.
+    return repr(_shorten(value)) if isinstance(value, str) else _shorten(repr(value))
+
+
+def _shorten(text: str) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
@@ -27,11 +33,6 @@ def listing(values: Values | pd.Index, most: int = 5) -> str:
 
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def fold(text: str) -> str:
-    """What is left of a text when letter case and stray spaces are ignored."""
-    return " ".join(unicodedata.normalize("NFC", text.replace("\ufeff", "")).casefold().split())
 
 
 def suggest(wanted: Any, choices: Iterable[Any]) -> str:

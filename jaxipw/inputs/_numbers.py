@@ -1,36 +1,13 @@
 """Columns that must hold numbers: durations, weights, probabilities and numeric covariates."""
 
-import re
-from decimal import Decimal
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float, Shaped
 
 from jaxipw._errors import InputError
 from jaxipw.inputs._column import Column
+from jaxipw.inputs._spelling import parse_number, resembles_number
 
 Floats = Float[np.ndarray, " row"]
-
-# Narrower than what float() takes, which includes "1_000" and "NAN".
-_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", re.ASCII)
-_LOCAL_NUMBER = re.compile(r"[-+\u2212]?\d+([.,'\s]\d{3})*([.,]\d+)?\s?%?")
-
-
-def parse_number(value: Any) -> float | None:
-    """The number that a label stands for, if it is one or spells one."""
-    spells_one = isinstance(value, str) and _NUMBER.fullmatch(value)
-    if not (spells_one or isinstance(value, int | float | Decimal)):
-        return None
-    try:
-        return float(value)
-    except OverflowError:
-        return np.inf
-
-
-def resembles_number(text: str) -> bool:
-    """Also true of a number written with a decimal comma, thousands marks or a percent sign."""
-    return parse_number(text) is not None or bool(_LOCAL_NUMBER.fullmatch(text))
 
 
 def numbers(column: Column, remedy: str = "") -> Shaped[np.ndarray, " row"]:

@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 
 from jaxipw._errors import InputError, warn
+from jaxipw._options import one_of
 from jaxipw.inputs._column import Column, read_column
 from jaxipw.inputs._covariates import Covariates, parse_covariates
 from jaxipw.inputs._messages import Mask, Rows, count, listing, show
 from jaxipw.inputs._table import Table
-
-BASELINE_ROLES = ("known_propensity", "known_weights", "sampling_weights", "cluster")
 
 # Adjusting for these would condition on the treatment itself or on what follows it.
 _NOT_COVARIATES = ("time", "event", "treatment", "id", "start", "stop", "state")
@@ -70,14 +69,15 @@ class Request:
 
     @contextmanager
     def reporting(self) -> Iterator[None]:
-        """Warn of each note on success. On failure, mention a drop, which may be the cause."""
+        """Warn of each note once on success. On failure, mention a drop, which may be the cause."""
         try:
             yield
         except InputError as error:
             if not self.dropped:
                 raise
             raise InputError(f"{error} {self.dropped}") from error.__cause__
-        for note in dict.fromkeys(self.notes):
+        self.notes[:] = dict.fromkeys(self.notes)
+        for note in self.notes:
             warn(note)
 
 
@@ -95,8 +95,7 @@ def open_request(
     missing: str,
 ) -> Request:
     """Find and fetch the columns. Each dict maps an option to what the user gave for it."""
-    if not isinstance(missing, str) or missing not in ("raise", "drop"):
-        raise InputError(f"missing must be 'raise' or 'drop', not {show(missing)}.")
+    one_of("missing", missing, ("raise", "drop"))
     table = Table(data)
     named = required | {role: name for role, name in optional.items() if name is not None}
     roles = {role: table.find(name, role) for role, name in named.items()}

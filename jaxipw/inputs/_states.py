@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxipw._errors import InputError
 from jaxipw.inputs import limits
+from jaxipw.inputs._arms_and_events import event_positions, read_outcomes, too_many
 from jaxipw.inputs._labels import Codes, match
 from jaxipw.inputs._messages import show
 from jaxipw.inputs._request import Request
-from jaxipw.inputs._roles import event_positions, read_outcomes, too_many
 
 
 def read_states(request: Request, censored: Any) -> tuple[Codes, Codes, tuple[Any, ...]]:

@@ -8,12 +8,12 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxipw._errors import InputError
+from jaxipw.inputs._arms_and_events import no_events
 from jaxipw.inputs._column import Column
 from jaxipw.inputs._labels import Codes, read_ids, read_labels
 from jaxipw.inputs._messages import Mask, Rows, show
 from jaxipw.inputs._numbers import interval
-from jaxipw.inputs._request import BASELINE_ROLES, Request, describe_missing, open_request
-from jaxipw.inputs._roles import no_events
+from jaxipw.inputs._request import Request, describe_missing, open_request
 from jaxipw.inputs._states import natural_order, read_states
 from jaxipw.inputs._subjects import Subjects, positive, read_baseline
 
@@ -67,10 +67,15 @@ def read_stays(
     Raises:
         InputError: The data or options cannot be used. The message names the column and subjects.
     """
-    required = dict(zip(_PER_STAY, (id, start, stop, state, event), strict=True))
-    baseline = known_propensity, known_weights, sampling_weights, cluster
-    optional = dict(zip(BASELINE_ROLES, baseline, strict=True))
-    required["treatment"] = treatment
+    required = dict(
+        zip(_PER_STAY, (id, start, stop, state, event), strict=True), treatment=treatment
+    )
+    optional = {
+        "known_propensity": known_propensity,
+        "known_weights": known_weights,
+        "sampling_weights": sampling_weights,
+        "cluster": cluster,
+    }
     request = open_request(data, required, optional, {"covariates": covariates}, missing)
     with request.reporting():
         subject, ids, kept = _identify(request)
@@ -81,7 +86,7 @@ def read_stays(
         movers = stays.subject[stays.next_state >= 0]
         if len(movers) == 0 or (active is not None and not active[movers].any()):
             raise no_events(request["event"], censored, weighted=active is not None)
-    return replace(subjects, notes=tuple(dict.fromkeys(request.notes))), stays
+    return replace(subjects, notes=tuple(request.notes)), stays
 
 
 def _identify(request: Request) -> tuple[Codes, pd.Index, Mask | None]:

@@ -9,13 +9,13 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxipw._errors import InputError
+from jaxipw.inputs._arms_and_events import read_arms
 from jaxipw.inputs._covariates import ColumnList
 from jaxipw.inputs._design import Design
 from jaxipw.inputs._labels import Codes, Labels, factorise, read_ids
 from jaxipw.inputs._messages import Mask, listing, show
 from jaxipw.inputs._numbers import probabilities, weights
 from jaxipw.inputs._request import Request
-from jaxipw.inputs._roles import read_arms
 
 
 @dataclass(frozen=True, eq=False)

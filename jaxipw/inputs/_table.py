@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxipw._errors import InputError
-from jaxipw.inputs._messages import fold, listing, show, suggest
+from jaxipw.inputs._messages import listing, show, suggest
+from jaxipw.inputs._spelling import fold
 
 
 class Table:

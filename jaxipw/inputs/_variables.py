@@ -7,7 +7,8 @@ from jaxipw.inputs import limits
 from jaxipw.inputs._column import Column
 from jaxipw.inputs._labels import Labels, read_labels
 from jaxipw.inputs._messages import Mask, Values, listing
-from jaxipw.inputs._numbers import numbers, resembles_number
+from jaxipw.inputs._numbers import numbers
+from jaxipw.inputs._spelling import resembles_number
 
 Variable = np.ndarray | Labels
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from jaxipw import InputError
-from jaxipw.inputs._files import _source, read_table
+from jaxipw.inputs._files import _formats, read_table
 
 TEXT = "a,b\n1,é\n"
 TABLE = {"a": [1], "b": ["é"]}
@@ -66,7 +66,7 @@ def test_a_terminal_is_not_waited_for(monkeypatch):
 
 
 def test_unpacking_is_bounded_in_size_and_depth(monkeypatch):
-    monkeypatch.setattr(_source, "MAX_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr(_formats, "MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(InputError, match="unpacks to more than 1,000 bytes"):
         read_table(io.BytesIO(gzip.compress(TEXT.encode() * 1000)))
     data = TEXT.encode()

@@ -6,7 +6,7 @@ import pytest
 
 from jaxipw import InputError, JaxipwWarning
 from jaxipw.inputs._files import read_table
-from jaxipw.inputs._missing import MISSING_SPELLINGS
+from jaxipw.inputs._spelling import MISSING_SPELLINGS
 
 # Enough ordinary rows to put what follows them beyond the lines on which the layout is judged.
 MANY = 300

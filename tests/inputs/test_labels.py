@@ -54,6 +54,17 @@ def test_spellings_of_one_word_are_joined_with_a_note(dtype):
     assert (subjects.arms, subjects.arm.tolist()) == (("Drug", "Placebo"), [0, 0, 0, 1] * 2)
 
 
+def test_full_width_letters_spell_the_same_label():
+    with pytest.warns(JaxipwWarning, match="were read as one label, 'drug'"):
+        subjects, _ = read(cohort(arm=["drug", "\uff44rug", "drug", "placebo"] * 2))
+    assert subjects.arms == ("drug", "placebo")
+
+
+def test_invisible_spaces_in_a_frame_are_trimmed_as_in_a_file():
+    subjects, _ = read(cohort(arm=["drug", "drug\u200b", "placebo", "\ufeffplacebo"] * 2))
+    assert (subjects.arms, subjects.arm.tolist()) == (("drug", "placebo"), [0, 0, 1, 1] * 2)
+
+
 @pytest.mark.parametrize("codes", [["AA", "Aa", "aa", "AA"], ["250.1", "250.10", "V1", "V2"]])
 def test_codes_that_may_be_distinct_are_not_joined(codes):
     with pytest.raises(InputError, match="may or may not mean the same"):
@@ -152,8 +163,7 @@ def test_the_limits_are_exact(name, limit, size):
 
 
 @pytest.mark.parametrize(
-    "slip",
-    ["relapse.", "relaspe", "<b>relapse</b>", "\x1b[31mrelapse", "re\tlapse", "\uff52elapse"],
+    "slip", ["relapse.", "relaspe", "<b>relapse</b>", "\x1b[31mrelapse", "re\tlapse"]
 )
 @pytest.mark.parametrize(("column", "noun"), [("arm", "arm"), ("event", "cause")])
 def test_a_rare_label_that_resembles_a_common_one_is_reported(column, noun, slip):

@@ -106,7 +106,7 @@ def test_an_exact_name_wins_and_a_loose_one_must_be_unique():
         (cohort(), {"covariates": ["x", "arm"]}, "'arm' is the treatment column"),
         (cohort(), {"outcome": "log(time)"}, "'time' is the time column.*outcome"),
         (cohort(), {"known_weights": "age", "known_propensity": "x"}, "only one"),
-        (cohort(), {"missing": "omit"}, "'raise' or 'drop'"),
+        (cohort(), {"missing": "omit"}, "'raise', 'drop'"),
     ],
 )
 def test_an_unusable_table_or_name_is_explained(data, options, message):

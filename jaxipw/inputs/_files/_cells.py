@@ -1,14 +1,12 @@
 """Parsed cells to their final values, which are the same whatever format they came from."""
 
-import re
-import unicodedata
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxipw.inputs._files._numbers import (
+from jaxipw.inputs._files._numerals import (
     OTHER_MARK,
     Numerals,
     guess_decimal,
@@ -17,21 +15,9 @@ from jaxipw.inputs._files._numbers import (
     witnesses,
 )
 from jaxipw.inputs._files._options import Options
-
-EXACT_INTEGERS = 2.0**53  # from here on, floating point skips whole numbers
+from jaxipw.inputs._spelling import EXACT_INTEGERS, TRUTH, trim
 
 _SAMPLE_CELLS = 500
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff"))
-_WIDE_NUMBER = re.compile(r"[\d+,.\-\uff0b-\uff0e]+")  # as East Asian keyboards type them
-_TRUTH = {"true": True, "false": False}
-
-
-def trim(text: str) -> str:
-    """The text without surrounding or invisible space, and with its accents composed."""
-    if text.isascii():
-        return text.strip()
-    text = text.translate(_INVISIBLE).strip()
-    return unicodedata.normalize("NFKC" if _WIDE_NUMBER.fullmatch(text) else "NFC", text)
 
 
 def clean(frame: pd.DataFrame, options: Options, *, trimmed: bool = False) -> pd.DataFrame:
@@ -134,7 +120,7 @@ def convert_text(
         sample = _sample(column) if _holds_text(column) else []
         if is_mostly_numbers(sample):
             numerals[name] = [v for v in column.unique().tolist() if isinstance(v, str)]
-        elif sample and all(str(value).lower() in _TRUTH for value in sample):
+        elif sample and all(str(value).lower() in TRUTH for value in sample):
             frame[name] = _map_distinct(column, _truth_values)
     decimal = options.decimal or guess_decimal(
         {**parsed, **numerals}, options.thousands, usual_mark
@@ -161,7 +147,7 @@ def _spread(column: pd.Series) -> pd.Series:
 
 
 def _truth_values(values: list[Any]) -> list[Any]:
-    truths = [_TRUTH.get(str(value).lower()) for value in values]
+    truths = [TRUTH.get(str(value).lower()) for value in values]
     return values if None in truths else truths
 
 

@@ -5,10 +5,10 @@ import io
 import pandas as pd
 
 from jaxipw._errors import InputError, warn
-from jaxipw.inputs._files._columns import Known, finish_untyped
+from jaxipw.inputs._files._finish import Known, finish_untyped
 from jaxipw.inputs._files._header import SAMPLE_ROWS, check_header, find_header, skip_units
 from jaxipw.inputs._files._libraries import library_errors, require
-from jaxipw.inputs._files._numbers import is_number
+from jaxipw.inputs._files._numerals import is_number
 from jaxipw.inputs._files._options import Options
 
 

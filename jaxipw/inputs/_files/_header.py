@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from numpy import median
 
 from jaxipw._errors import InputError, warn
-from jaxipw.inputs._files._numbers import is_number
-from jaxipw.inputs._missing import MISSING_SPELLINGS
+from jaxipw.inputs._files._numerals import is_number
+from jaxipw.inputs._spelling import MISSING_SPELLINGS
 
 SAMPLE_ROWS = 200
 

@@ -7,9 +7,9 @@ from itertools import islice
 from typing import NamedTuple
 
 from jaxipw._errors import InputError, warn
-from jaxipw.inputs._files._columns import column_names
+from jaxipw.inputs._files._finish import column_names
 from jaxipw.inputs._files._header import SAMPLE_ROWS, check_header, find_header, skip_units
-from jaxipw.inputs._files._numbers import Numerals, is_mostly_numbers
+from jaxipw.inputs._files._numerals import Numerals, is_mostly_numbers
 from jaxipw.inputs._files._options import Options
 from jaxipw.inputs._files._rows import Row, check_row, split_rows
 

@@ -5,8 +5,8 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 from jaxipw._errors import InputError
-from jaxipw.inputs._files._numbers import OTHER_MARK, plain_number
-from jaxipw.inputs._missing import MISSING_SPELLINGS
+from jaxipw.inputs._files._numerals import OTHER_MARK, plain_number
+from jaxipw.inputs._spelling import MISSING_SPELLINGS
 
 
 class Options(NamedTuple):

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from jaxipw.inputs._files._columns import finish_typed
+from jaxipw.inputs._files._finish import finish_typed
 from jaxipw.inputs._files._libraries import library_errors, require
 from jaxipw.inputs._files._options import Options
 

@@ -8,18 +8,13 @@ from typing import IO, Any
 import pandas as pd
 
 from jaxipw._errors import InputError
+from jaxipw._options import one_of
 from jaxipw.inputs._files._excel import read_excel
+from jaxipw.inputs._files._formats import detect_format, unpack
 from jaxipw.inputs._files._options import Options
 from jaxipw.inputs._files._parquet import read_parquet
 from jaxipw.inputs._files._sas import read_sas
-from jaxipw.inputs._files._source import (
-    detect_format,
-    load_path,
-    load_stream,
-    local_path,
-    name_of,
-    unpack,
-)
+from jaxipw.inputs._files._source import load_path, load_stream, local_path, name_of
 from jaxipw.inputs._files._stata import read_stata
 from jaxipw.inputs._files._text import read_text, read_text_in_place
 
@@ -63,8 +58,8 @@ def read_table(
     Raises:
         InputError: The file cannot be read, or could be read as two different sets of numbers.
     """
-    if format not in (None, *_READERS):
-        raise InputError(f"format must be one of {', '.join(_READERS)}, not {format!r}.")
+    if format is not None:
+        one_of("format", format, _READERS)
     options = Options.checked(encoding, delimiter, decimal, thousands, skip_rows, sheet, na_values)
     try:
         return _read(source, format, options)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from jaxipw._errors import InputError
 from jaxipw.inputs._files._header import excerpt
+from jaxipw.inputs._messages import count
 
 
 class Row(NamedTuple):
@@ -77,7 +78,7 @@ def check_row(row: Row, delimiter: str, width: int) -> None:
             else "Complete the row, or remove it if it is a note."
         )
         raise InputError(
-            f"line {row.line} has {len(row.cells)} cell{'s' * (len(row.cells) != 1)} "
+            f"line {row.line} has {count(len(row.cells), 'cell')} "
             f"({excerpt(row.cells)}) where the table has {width}. {remedy} If the layout was "
             "misjudged, set the delimiter or skip_rows option."
         )

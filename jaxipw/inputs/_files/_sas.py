@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 from jaxipw._errors import InputError
-from jaxipw.inputs._files._columns import finish_typed
 from jaxipw.inputs._files._encoding import guess_encoding
+from jaxipw.inputs._files._finish import finish_typed
 from jaxipw.inputs._files._libraries import CUT_SHORT, library_errors
 from jaxipw.inputs._files._options import Options, is_encoding
 

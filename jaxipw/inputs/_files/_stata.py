@@ -5,7 +5,7 @@ import io
 import pandas as pd
 
 from jaxipw._errors import InputError, warn
-from jaxipw.inputs._files._columns import finish_typed
+from jaxipw.inputs._files._finish import finish_typed
 from jaxipw.inputs._files._libraries import CUT_SHORT, library_errors
 from jaxipw.inputs._files._options import Options
 

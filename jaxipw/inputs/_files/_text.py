@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 
 from jaxipw._errors import InputError, JaxipwWarning
-from jaxipw.inputs._files._cells import EXACT_INTEGERS
-from jaxipw.inputs._files._columns import NO_ROWS, Known, column_names, finish_untyped
 from jaxipw.inputs._files._encoding import to_utf8
+from jaxipw.inputs._files._finish import NO_ROWS, Known, column_names, finish_untyped
+from jaxipw.inputs._files._formats import detect_format
 from jaxipw.inputs._files._header import SAMPLE_ROWS
 from jaxipw.inputs._files._layout import Layout, find_layout, line_offset
 from jaxipw.inputs._files._libraries import library_errors
-from jaxipw.inputs._files._numbers import Numerals, proven_marks
+from jaxipw.inputs._files._numerals import Numerals, proven_marks
 from jaxipw.inputs._files._options import Options
 from jaxipw.inputs._files._rows import rewrite_rows, split_rows
-from jaxipw.inputs._files._source import detect_format
 from jaxipw.inputs._files._survey import has_width, survey
+from jaxipw.inputs._spelling import EXACT_INTEGERS
 
 # Given to pandas as the decimal mark, this leaves every number that has a mark as text.
 _NO_MARK = "\x01"

@@ -1,8 +1,5 @@
 """The treatment and event columns: which label is the reference, and which mean censored."""
 
-import re
-import unicodedata
-from difflib import SequenceMatcher
 from itertools import permutations
 from typing import Any
 
@@ -12,8 +9,9 @@ import pandas as pd
 from jaxipw._errors import InputError
 from jaxipw.inputs import limits
 from jaxipw.inputs._column import Column
-from jaxipw.inputs._labels import Labels, is_numeric, match, read_labels
+from jaxipw.inputs._labels import Labels, match, read_labels
 from jaxipw.inputs._messages import Values, count, listing, show, suggest
+from jaxipw.inputs._spelling import is_numeric, look_alike
 
 _MOST_NUMBERED_ARMS = 20
 _MOST_FRACTIONS = 10
@@ -44,23 +42,11 @@ def _note_lookalikes(column: Column, labels: Labels, noun: str, notes: list[str]
         return
     counts = np.bincount(labels.codes)
     for (rare, few), (common, many) in permutations(zip(labels.values, counts, strict=True), 2):
-        if few * _RARITY <= many and _look_alike(str(rare), str(common), alone=few == 1):
+        if few * _RARITY <= many and look_alike(str(rare), str(common), alone=few == 1):
             notes.append(
                 f"{column} has {show(rare)} in {count(int(few), 'row')}, which looks like "
                 f"{show(common)} but was read as a separate {noun}. Correct it if it is a slip."
             )
-
-
-def _look_alike(rare: str, common: str, *, alone: bool) -> bool:
-    ours, theirs = (
-        re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", text).casefold())
-        for text in (rare, common)
-    )
-    if ours == theirs or len(theirs) < 4:
-        return ours == theirs
-    same_numbers = re.findall(r"\d", ours) == re.findall(r"\d", theirs)
-    misspelt = same_numbers and SequenceMatcher(None, ours, theirs).ratio() >= 0.82
-    return misspelt or (alone and theirs in ours)
 
 
 def read_arms(column: Column, reference: Any, notes: list[str]) -> tuple[Labels, bool]:
@@ -119,10 +105,15 @@ def too_many(column: Column, values: Values, most: int, noun: str) -> InputError
     )
 
 
+def _censoring_codes(censored: Any) -> list[Any]:
+    if censored is None:
+        return []
+    return list(censored) if pd.api.types.is_list_like(censored) else [censored]
+
+
 def event_positions(column: Column, labels: Labels, censored: Any, notes: list[str]) -> list[int]:
     """The positions of the labels that do not mean censored."""
-    codes = list(censored) if pd.api.types.is_list_like(censored) else [censored]
-    codes = [] if censored is None else codes
+    codes = _censoring_codes(censored)
     found = [match(code, labels.values) for code in codes]
     absent = [code for code, position in zip(codes, found, strict=True) if position is None]
     if absent:
@@ -149,6 +140,6 @@ def event_positions(column: Column, labels: Labels, censored: Any, notes: list[s
 def no_events(column: Column, censored: Any, weighted: bool) -> InputError:
     rows = "every row of positive weight" if weighted else "every row"
     return InputError(
-        f"Nobody has an event: in column {show(column.name)}, {rows} is censored "
-        f"(censored={show(censored)}). Check the column and the censoring code."
+        f"Nobody has an event: in column {show(column.name)}, {rows} has the censoring code "
+        f"{listing(_censoring_codes(censored))}. Check the column and the code."
     )

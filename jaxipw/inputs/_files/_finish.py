@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxipw._errors import InputError, warn
-from jaxipw.inputs._files._cells import clean, convert_text, trim
-from jaxipw.inputs._files._numbers import Numerals
+from jaxipw.inputs._files._cells import clean, convert_text
+from jaxipw.inputs._files._numerals import Numerals
 from jaxipw.inputs._files._options import Options
+from jaxipw.inputs._spelling import trim
 
 NO_ROWS = "the table has no rows of data."
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
@@ -42,7 +43,7 @@ def finish_typed(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     frame = _name_columns(frame, [str(name) for name in frame.columns])
     for name, column in frame.items():
         if column.dtype in (np.float16, np.float32):
-            frame[name] = _widen(column.to_numpy())
+            frame[name] = _as_typed(column.to_numpy())
         elif column.dtype == object and pd.api.types.infer_dtype(column) == "decimal":
             frame[name] = column.astype(float)
     return clean(frame, options)
@@ -93,7 +94,7 @@ def _warn_of_summary_row(frame: pd.DataFrame) -> None:
             return
 
 
-def _widen(values: np.ndarray) -> np.ndarray:
+def _as_typed(values: np.ndarray) -> np.ndarray:
     """Single precision as the decimals that were typed: a time of 0.1 must not fall after 0.1."""
     distinct, codes = np.unique(values, return_inverse=True)
     with np.errstate(invalid="ignore"):

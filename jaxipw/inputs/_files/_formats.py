@@ -1,0 +1,109 @@
+"""What the first bytes of a file announce: a wrapping to take off, or the format of a table."""
+
+import importlib
+import io
+import re
+import tarfile
+import zipfile
+from pathlib import PurePosixPath
+from typing import IO
+
+from jaxipw._errors import InputError
+from jaxipw.inputs._files._libraries import library_errors
+from jaxipw.inputs._messages import listing
+
+MAX_UNPACKED_BYTES = 2 * 2**30
+_MAX_LAYERS = 4
+
+_COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh\d(1AY&SY|\x17rE8P)", "lzma": rb"\xfd7zXZ\0"}
+_FORMATS = {
+    "excel": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    "parquet": rb"PAR1[\x00-\x1f]",
+    "stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
+    "sas": rb"HEADER RECORD\*{7}LIB|\0{12}\xc2\xea\x81\x60",
+}
+_UNSUPPORTED = {
+    "a PDF document": rb"%PDF-",
+    "an SPSS file": rb"\$FL[23]@",
+    "an R data file": rb"RD[XA]\d\n|X\n\0\0",
+    "a Feather file": rb"ARROW1\0|FEA1\0",
+    "a SAS CPORT file": rb"\*\*COMPRESSED\*\*",
+    "an SQLite database": rb"SQLite format 3",
+    "a Zstandard, 7-Zip or RAR archive": rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a",
+    "an HTML or XML page": rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)\b",
+    "JSON": rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"',
+}
+
+
+def unpack(data: bytes) -> bytes:
+    """The content of a compressed file or a one-file archive. Anything else is returned as is."""
+    for _ in range(_MAX_LAYERS):
+        with library_errors("compressed file"):
+            inner = _unpack_once(data)
+        if inner is None:
+            return data
+        data = inner
+    raise InputError("it holds archives within archives. Unpack it first.")
+
+
+def _unpack_once(data: bytes) -> bytes | None:
+    if module := _match(_COMPRESSIONS, data):
+        with importlib.import_module(module).open(io.BytesIO(data)) as stream:
+            return _read_bounded(stream)
+    if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return _unzip(data)
+    if data[257:263] in (b"ustar\0", b"ustar ") and b"\0" in data[:257]:
+        with tarfile.open(fileobj=io.BytesIO(data)) as archive:
+            name = _only_file([member.name for member in archive if member.isfile()])
+            return _read_bounded(archive.extractfile(name) or io.BytesIO())
+    return None
+
+
+def _unzip(data: bytes) -> bytes | None:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        names = [name for name in archive.namelist() if not name.endswith("/")]
+        _check_size(sum(member.file_size for member in archive.infolist()))
+        if "xl/workbook.xml" in names:
+            return None
+        if "[Content_Types].xml" in names or "mimetype" in names:
+            raise InputError("this kind of office document is not read. Save it as .xlsx or CSV.")
+        with archive.open(_only_file(names)) as stream:
+            return _read_bounded(stream)
+
+
+def _only_file(names: list[str]) -> str:
+    # macOS adds these to every archive that it makes.
+    names = [n for n in names if not PurePosixPath(n).name.startswith(("._", ".DS_Store"))]
+    if not names:
+        raise InputError("the archive is empty.")
+    if len(names) > 1:
+        raise InputError(
+            f"the archive holds {len(names)} files ({listing(names)}). Unpack the one to read."
+        )
+    return names[0]
+
+
+def _read_bounded(stream: IO[bytes]) -> bytes:
+    content = io.BytesIO()
+    while block := stream.read(2**24):
+        content.write(block)
+        _check_size(content.tell())
+    return content.getvalue()
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_UNPACKED_BYTES:
+        raise InputError(
+            f"it unpacks to more than {MAX_UNPACKED_BYTES:,} bytes. Give it as an uncompressed CSV."
+        )
+
+
+def detect_format(data: bytes) -> str:
+    """The format that the first bytes announce. Extensions are too often wrong to be consulted."""
+    if kind := _match(_UNSUPPORTED, data):
+        raise InputError(f"it is {kind}. Save the table as CSV, Excel, Parquet, Stata or SAS.")
+    return _match(_FORMATS, data) or "csv"
+
+
+def _match(signatures: dict[str, bytes], data: bytes) -> str | None:
+    return next((name for name, start in signatures.items() if re.match(start, data[:256])), None)
