@@ -40,21 +40,16 @@ class Figure:
     ) -> Axes:
         table = self._table(None, variance, transform, band, seed)
         risk = self._at_risk if at_risk and not self._is_on_durations else None
-        return plots.curves(
-            table, at_risk=risk, ylabel=self._title(None), start=None, **self._style
-        )
+        return plots.curves(table, at_risk=risk, ylabel=self._title(None), **self._style)
 
     def contrast(self, scale: str, variance: str, band: bool, seed: int) -> Axes:
         table = self._table(scale, variance, None, band, seed)
-        return plots.contrasts(
-            table, null=float(scale == "ratio"), ylabel=self._title(scale), **self._style
-        )
+        return plots.contrast(table, scale=scale, ylabel=self._title(scale), **self._style)
 
     def intervals(self, scale: str | None) -> Axes:
         naive, corrected = (self._table(scale, variance) for variance in ("naive", "corrected"))
-        null = None if scale is None else float(scale == "ratio")
         return plots.intervals(
-            naive, corrected, null=null, start=None, ylabel=self._title(scale), **self._style
+            naive, corrected, scale=scale, ylabel=self._title(scale), **self._style
         )
 
     @property

@@ -6,13 +6,13 @@ Every function returns a one-dimensional array of axes, one for each panel, and 
 """
 
 from jaxipw.plots._balance import balance
-from jaxipw.plots._curves import contrasts, curves, intervals
+from jaxipw.plots._curves import contrast, curves, intervals
 from jaxipw.plots._overlap import overlap
 from jaxipw.plots._studies import coverage, replicates, standard_errors
 
 __all__ = [
     "balance",
-    "contrasts",
+    "contrast",
     "coverage",
     "curves",
     "intervals",

@@ -35,10 +35,10 @@ def rest_on_zero(ax: Axes) -> None:
         ax.set_ylim(-0.015 * high, 1.04 * high, auto=None)
 
 
-def null_axis(ax: Axes, null: float, paths: Sequence[Path]) -> None:
+def contrast_axis(ax: Axes, scale: str, paths: Sequence[Path]) -> None:
     """Mark the value of no effect; ratios get a log axis with plain numbers."""
-    ax.axhline(null, **GUIDE)
-    if null != 1:
+    ax.axhline(1 if scale == "ratio" else 0, **GUIDE)
+    if scale != "ratio":
         return
     ax.set_yscale("log")
     _frame_ratios(ax, np.hstack(paths))

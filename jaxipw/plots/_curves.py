@@ -10,7 +10,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from jaxipw._errors import InputError
-from jaxipw.plots._axes import null_axis, rest_on_zero, time_axis
+from jaxipw._options import one_of
+from jaxipw.plots._axes import contrast_axis, rest_on_zero, time_axis
 from jaxipw.plots._panels import AxesArray, Entry, Panels, Target
 from jaxipw.plots._paths import Path, vertices
 from jaxipw.plots._risk_table import AtRisk, add_risk_tables
@@ -18,7 +19,9 @@ from jaxipw.plots._style import INK, Style, style
 from jaxipw.plots._tables import OUTCOMES, by_time, describe, grid, present, require
 from jaxipw.plots._text import percent
 
-_VALUES = ("estimate", "lower", "upper", "band_lower", "band_upper")
+_ESTIMATE = ("estimate", "lower", "upper")
+_BAND = ("band_lower", "band_upper")
+_SCALES = ("difference", "ratio")
 _FEW_POINTS = 13
 _OUTLINE: dict[str, Any] = {"linewidth": 0.9, "linestyle": (0, (1, 1.3))}
 
@@ -27,7 +30,6 @@ def curves(
     table: pd.DataFrame,
     *,
     at_risk: AtRisk | None = None,
-    start: float | None = 0.0,
     steps: bool = True,
     level: float | None = None,
     xlabel: str = "Time",
@@ -39,27 +41,26 @@ def curves(
 
     Args:
         table: Columns `arm, time, estimate, lower, upper`, and optionally one of `cause, state,
-            transition`. Intervals are shaded; `band_lower, band_upper` are dotted. A curve ends at
-            its last estimate that is not NaN.
+            transition`. Intervals are shaded; `band_lower, band_upper` are dotted. A curve runs
+            from its first time to its last estimate that is not NaN.
         at_risk: A function from times to a table `arm, time, at_risk`, to be written under the
             ticks. If it has the column of the panels, each shows its own rows. To choose the times,
             pass axes whose ticks are set.
-        start: The value at time 0, if the table has none. None begins at the first time.
         steps: Right-continuous steps, or else straight lines, whose points are marked if few.
         level: The confidence level, for the legend.
     """
-    require(table, "arm", "time", *_VALUES[:3])
+    require(table, "arm", "time", *_ESTIMATE)
     if at_risk is not None and not callable(at_risk):
         raise InputError("`at_risk` must be a function of the times, such as `fit.at_risk`.")
     limits = _limit_keys(table, level)
-    panels = _draw(table, ax, limits, legend_title, start=start, steps=steps, at_risk=at_risk)
+    panels = _draw(table, ax, limits, legend_title, steps=steps, at_risk=at_risk)
     return panels.finish(xlabel, ylabel, legend_title=legend_title)
 
 
-def contrasts(
+def contrast(
     table: pd.DataFrame,
     *,
-    null: float = 0.0,
+    scale: str = "difference",
     steps: bool = True,
     level: float | None = None,
     xlabel: str = "Time",
@@ -67,23 +68,23 @@ def contrasts(
     legend_title: str | None = None,
     ax: Target = None,
 ) -> AxesArray:
-    """Draw contrasts over time about a line at `null`, on a log axis if `null` is 1.
+    """Draw contrasts over time: a "difference" about 0, or a "ratio" about 1 on a log axis.
 
     `table` is as for `curves`, with `arm` and `reference`, or with `effect` in their place.
     Ratios of zero or infinity have no place on a log axis and leave a gap.
     """
-    require(table, "time", *_VALUES[:3])
+    require(table, "time", *_ESTIMATE)
+    one_of("scale", scale, _SCALES)
     limits = _limit_keys(table, level)
-    panels = _draw(table, ax, limits, legend_title, start=0.0, steps=steps, null=null)
-    return panels.finish(xlabel, _ylabel(ylabel, null), legend_title=legend_title)
+    panels = _draw(table, ax, limits, legend_title, steps=steps, scale=scale)
+    return panels.finish(xlabel, _ylabel(ylabel, scale), legend_title=legend_title)
 
 
 def intervals(
     naive: pd.DataFrame,
     corrected: pd.DataFrame,
     *,
-    null: float | None = None,
-    start: float | None = 0.0,
+    scale: str | None = None,
     steps: bool = True,
     level: float | None = None,
     xlabel: str = "Time",
@@ -94,9 +95,9 @@ def intervals(
     """Draw naive pointwise intervals (dotted) over the corrected ones (shaded).
 
     The tables hold the same curves, or the same contrasts, row for row. Contrasts are taken to be
-    differences unless `null` is 1. The other options are those of `curves`.
+    differences unless `scale` is "ratio". The other options are those of `curves`.
     """
-    require(corrected, "time", *_VALUES[:3], name="corrected")
+    require(corrected, "time", *_ESTIMATE, name="corrected")
     shared = [*present(corrected, "arm", "reference", "effect", *OUTCOMES), "time", "estimate"]
     require(naive, *shared, "lower", "upper", name="naive")
     for column in shared:
@@ -105,12 +106,14 @@ def intervals(
                 f"`naive` and `corrected` differ in column {column!r}. They must hold the same "
                 "estimates in the same order, and differ only in their intervals."
             )
-    if null is None and present(corrected, "reference", "effect"):
-        null = 0.0
+    if scale is None and present(corrected, "reference", "effect"):
+        scale = "difference"
+    if scale is not None:
+        one_of("scale", scale, _SCALES)
     table = corrected.assign(band_lower=naive["lower"].array, band_upper=naive["upper"].array)
     limits = _limit_keys(table, level, ("corrected interval", "naive interval"))
-    panels = _draw(table, ax, limits, legend_title, start=start, steps=steps, null=null)
-    return panels.finish(xlabel, _ylabel(ylabel, null), legend_title=legend_title)
+    panels = _draw(table, ax, limits, legend_title, steps=steps, scale=scale)
+    return panels.finish(xlabel, _ylabel(ylabel, scale), legend_title=legend_title)
 
 
 def draw_curve(ax: Axes, path: Path, look: Style, name: str, shade: float = 0.18) -> None:
@@ -132,9 +135,8 @@ def _draw(
     limits: list[Entry],
     legend_title: str | None,
     *,
-    start: float | None,
     steps: bool,
-    null: float | None = None,
+    scale: str | None = None,
     at_risk: AtRisk | None = None,
 ) -> Panels:
     outcome = present(table, *OUTCOMES)
@@ -144,8 +146,7 @@ def _draw(
     names = {key: describe(series, key, nouns=not legend_title) for key in keys}
     looks = dict(zip(keys, _looks(len(keys), series), strict=True))
     paths = [
-        {key: _path(rows, null, start, steps) for key, rows in cell.items()}
-        for cell in cells.values()
+        {key: _path(rows, scale, steps) for key, rows in cell.items()} for cell in cells.values()
     ]
     first, last = _span([path for cell in paths for path in cell.values()])
 
@@ -155,22 +156,21 @@ def _draw(
         for key, path in cell.items():
             draw_curve(ax, path, looks[key], names[key], np.clip(0.45 / len(keys), 0.07, 0.18))
         time_axis(ax, first, last, panels.inches(ax)[0])
-        if null is None:
+        if scale is None:
             rest_on_zero(ax)
         else:
-            null_axis(ax, null, list(cell.values()))
+            contrast_axis(ax, scale, list(cell.values()))
     if at_risk is not None:
         arms = {key: describe(series, key) for key in keys}  # a bare 0 would read as a count
         add_risk_tables(panels, list(cells), at_risk, arms, (first, last))
     return panels
 
 
-def _path(rows: pd.DataFrame, null: float | None, start: float | None, steps: bool) -> Path:
-    path = by_time(rows, *_VALUES[:3], *present(rows, *_VALUES[3:]))
-    if null == 1:
+def _path(rows: pd.DataFrame, scale: str | None, steps: bool) -> Path:
+    path = by_time(rows, *_ESTIMATE, *present(rows, *_BAND))
+    if scale == "ratio":
         path[1:][path[1:] <= 0] = np.nan
-    # Only a difference is known at time 0: a ratio there is 0/0.
-    return vertices(path, start=None if null else start, steps=steps)
+    return vertices(path, steps=steps)
 
 
 def _span(paths: Sequence[Path]) -> tuple[float, float]:
@@ -196,7 +196,7 @@ def _limit_keys(
     keys: list[Entry] = []
     if table["lower"].notna().any():
         keys.append((Patch(color=INK, alpha=0.18, linewidth=0), shaded))
-    if table[present(table, *_VALUES[3:])].notna().any(axis=None):
+    if table[present(table, *_BAND)].notna().any(axis=None):
         keys.append((Line2D([], [], color=INK, **_OUTLINE), dotted))
     return keys
 
@@ -209,7 +209,7 @@ def _agree(one: pd.Series, other: pd.Series) -> bool:
     return one.array.equals(other.array) or np.array_equal(one, other)
 
 
-def _ylabel(ylabel: str | None, null: float | None) -> str:
+def _ylabel(ylabel: str | None, scale: str | None) -> str:
     if ylabel is not None:
         return ylabel
-    return "Cumulative incidence" if null is None else "Ratio" if null == 1 else "Difference"
+    return "Cumulative incidence" if scale is None else scale.capitalize()

@@ -9,12 +9,8 @@ Path = Float[np.ndarray, "column point"]
 _SLICES = 1200  # of the time axis: each is under a quarter of a point on a panel 4 inches wide
 
 
-def vertices(path: Path, *, start: float | None, steps: bool) -> Path:
-    """Begin a curve at `start`, thin it, and add the corners of right-continuous steps."""
-    if start is not None and path[0, 0] > 0:
-        origin = np.full((len(path), 1), np.nan)
-        origin[0], origin[1:4] = 0.0, start
-        path = np.hstack([origin, path])
+def vertices(path: Path, *, steps: bool) -> Path:
+    """Thin a curve, and add the corners of right-continuous steps."""
     if path.shape[1] > 2 * _SLICES:
         path = path[:, _visible(path)]
     if not steps:

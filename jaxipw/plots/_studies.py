@@ -72,18 +72,15 @@ def replicates(
     table: pd.DataFrame,
     truth: pd.DataFrame,
     *,
-    start: float | None = 0.0,
-    steps: bool = False,
     level: float | None = None,
     xlabel: str = "Time",
-    ylabel: str = "Cumulative incidence",
     ax: Target = None,
 ) -> AxesArray:
-    """Draw the curves of many replicates around the truth, in a panel for each arm and cause.
+    """Draw the incidence in many replicates around the truth, in a panel for each arm and cause.
 
     `table` has the columns `replicate, arm, cause, time, estimate`, and `truth` has `arm, cause,
     time, truth`. If `table` has `lower` and `upper`, its first replicate is picked out with its
-    interval. The options are those of `curves`; the truth is never drawn in steps.
+    interval. Lines are straight, and start from 0 at time 0.
     """
     require(table, "replicate", "time", "estimate")
     columns = _panel_columns(table)
@@ -94,18 +91,19 @@ def replicates(
     if absent := [describe(columns, key) for key in cells if key not in truths]:
         raise InputError(f"`truth` has no rows for {'; '.join(absent)}.")
 
-    def path(rows: pd.DataFrame, *values: str, steps: bool = steps) -> Path:
-        return vertices(by_time(rows, *values), start=start, steps=steps)
-
-    clouds = [[path(rows, "estimate").T for rows in cell.values()] for cell in cells.values()]
-    true = [path(truths[key], "truth", steps=False) for key in cells]
+    clouds = [
+        [_from_origin(rows, "estimate").T for rows in cell.values()] for cell in cells.values()
+    ]
+    true = [_from_origin(truths[key], "truth") for key in cells]
     example = Style(style(1).colour, style(1).dashes) if {"lower", "upper"} <= {*table} else None
     panels = _panels(columns, list(cells), ax)
     for panel, cell, cloud, line in zip(panels, cells.values(), clouds, true, strict=True):
         panel.add_collection(LineCollection(cloud, zorder=0.9, **_THIN))
         panel.plot(*line, label="Truth", **_TRUTH)
         if example and keys[0] in cell:
-            draw_curve(panel, path(cell[keys[0]], "estimate", "lower", "upper"), example, "", 0.25)
+            draw_curve(
+                panel, _from_origin(cell[keys[0]], "estimate", "lower", "upper"), example, "", 0.25
+            )
         time_axis(panel, 0, table["time"].max(), panels.inches(panel)[0])
         rest_on_zero(panel)
     panels.legend += [
@@ -117,7 +115,12 @@ def replicates(
             (Line2D([], [], **example.line), "One estimate"),
             (Patch(color=example.colour, alpha=0.25, linewidth=0), picked),
         ]
-    return panels.finish(xlabel, ylabel)
+    return panels.finish(xlabel, "Cumulative incidence")
+
+
+def _from_origin(rows: pd.DataFrame, *values: str) -> Path:
+    path = by_time(rows, *values)
+    return vertices(np.insert(path, 0, 0.0, axis=1) if path[0, 0] > 0 else path, steps=False)
 
 
 def _panel_columns(table: pd.DataFrame) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib import font_manager
 from matplotlib.text import Text
 
-from jaxipw._errors import InputError
+from jaxipw._options import between
 
 
 def label(value: Any, noun: str | None = None) -> str:
@@ -23,9 +23,7 @@ def percent(text: str, level: float | None) -> str:
     """Put the confidence level, if it is known, before `text`."""
     if level is None:
         return text.capitalize()
-    if not 0 < level < 1:
-        raise InputError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return f"{100 * level:g}% {text}"
+    return f"{100 * between('level', level, 0, 1):g}% {text}"
 
 
 def width(text: str) -> int:

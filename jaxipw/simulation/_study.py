@@ -55,13 +55,13 @@ class Study(Summarised):
 
     @property
     def truth(self) -> pd.DataFrame:
-        return tidy(self._axes(0), {"truth": self._truth.value.copy()})
+        return tidy(self._axes(), {"truth": self._truth.value.copy()})
 
     def summary(self, transform: str = "cloglog", *, level: float = 0.95) -> pd.DataFrame:
         """Bias, SD, mean SE and coverage in each arm, with their Monte Carlo errors."""
         truth = self._true(lambda curves: curves)
         return self._by_procedure(
-            self._axes(0),
+            self._axes(),
             lambda moments: performance(*_columns(each_arm(moments), transform, level), *truth),
         )
 
@@ -78,13 +78,13 @@ class Study(Summarised):
                 "power_mcse": error,
             }
 
-        return self._by_procedure(self._axes(1), figures)
+        return self._by_procedure(self._axes(contrasts=True), figures)
 
     def estimates(self, transform: str = "cloglog", *, level: float = 0.95) -> pd.DataFrame:
         """Every replicate's estimate, standard error and interval. A failed one's are NaN."""
         names = "estimate", "se", "lower", "upper"
         return self._by_procedure(
-            {"replicate": np.arange(self._count), **self._axes(0)},
+            {"replicate": np.arange(self._count), **self._axes()},
             lambda moments: dict(
                 zip(names, _columns(each_arm(moments), transform, level), strict=True)
             ),
@@ -96,14 +96,14 @@ class Study(Summarised):
         *,
         cause: int | None = None,
         level: float = 0.95,
+        xlabel: str = "Time",
         ax: Any = None,
     ) -> np.ndarray:
         """Draw each procedure's coverage over time."""
         from jaxipw import plots
 
-        return plots.coverage(
-            self._of_cause(self.summary(transform, level=level), cause), level=level, ax=ax
-        )
+        summary = self._of_cause(self.summary(transform, level=level), cause)
+        return plots.coverage(summary, level=level, xlabel=xlabel, ax=ax)
 
     def plot_standard_errors(self, *, cause: int | None = None, ax: Any = None) -> np.ndarray:
         """Draw each procedure's mean standard error against its standard deviation."""
@@ -117,21 +117,24 @@ class Study(Summarised):
         *,
         procedure: str | None = None,
         cause: int | None = None,
+        transform: str = "cloglog",
+        level: float = 0.95,
+        xlabel: str = "Time",
         ax: Any = None,
     ) -> np.ndarray:
-        """Draw the first `count` estimated curves around the truth, one with its 95% interval."""
+        """Draw the first `count` estimated curves around the truth, one with its interval."""
         from jaxipw import plots
 
-        procedures, table = self._plan.procedures, self._of_cause(self.estimates(), cause)
+        table = self._of_cause(self.estimates(transform, level=level), cause)
+        procedures, truth = self._plan.procedures, self._of_cause(self.truth, cause)
         default = "corrected" if "corrected" in procedures else procedures[0]
         chosen = table["procedure"] == one_of("procedure", procedure or default, procedures)
         chosen &= table["replicate"] < whole_number("count", count, least=1)
-        return plots.replicates(table[chosen], self._of_cause(self.truth, cause), level=0.95, ax=ax)
+        return plots.replicates(table[chosen], truth, level=level, xlabel=xlabel, ax=ax)
 
-    def _axes(self, first_arm: int) -> dict[str, Any]:
-        arms = {"arm": range(first_arm, self._plan.n_arms)} | (
-            {"reference": [0]} if first_arm else {}
-        )
+    def _axes(self, *, contrasts: bool = False) -> dict[str, Any]:
+        n_arms = self._plan.n_arms
+        arms = {"arm": range(1, n_arms), "reference": [0]} if contrasts else {"arm": range(n_arms)}
         return arms | {"cause": range(1, self._plan.n_causes + 1), "time": self._times}
 
     def _by_procedure(

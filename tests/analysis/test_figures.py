@@ -128,7 +128,7 @@ def test_the_dotted_lines_of_a_band_are_those_of_the_table(fit):
     (ax,) = fit.plot_contrast(TIMES, panels=CAUSES[0], band=True, seed=3)
     table = fit.contrast(TIMES, band=True, seed=3)[:3]
     for drawn, column in zip(ax.lines[1:3], ["band_lower", "band_upper"], strict=True):
-        np.testing.assert_allclose(drawn.get_ydata()[1:], table[column])
+        np.testing.assert_allclose(drawn.get_ydata(), table[column])
 
 
 def test_the_dotted_lines_of_intervals_are_the_naive_limits(fit):
@@ -223,3 +223,14 @@ def test_a_study_draws_its_summary(study):
     _, replicates = study.plot_replicates(5, cause=2)
     assert len(replicates.collections[0].get_segments()) == 5
     np.testing.assert_allclose(line(replicates, "Truth").get_ydata()[1:], summary["truth"])
+
+
+def test_the_interval_among_the_replicates_follows_the_level_and_transform(study):
+    ax, _ = study.plot_replicates(cause=1, transform="plain", level=0.5)
+    first = study.estimates("plain", level=0.5).query("replicate == 0 and arm == 0 and cause == 1")
+    assert ax.collections[1].get_paths()[0].vertices[:, 1].max() == first["upper"].max()
+
+
+@pytest.mark.parametrize("method", ["plot_coverage", "plot_replicates"])
+def test_a_study_takes_a_label_for_its_time_axis(study, method):
+    assert getattr(study, method)(cause=1, xlabel="Years")[0].get_xlabel() == "Years"

@@ -34,19 +34,16 @@ def legend(ax):
 
 def test_steps_are_right_continuous_and_end_with_follow_up(small):
     (ax,) = plots.curves(small.iloc[[2, 0, 3, 1, 0]])
-    assert drawn(ax.lines[0]) == [(0, 0), (1, 0), (1, 0.1), (2, 0.1), (2, 0.3), (4, 0.3), (4, 0.4)]
+    assert drawn(ax.lines[0]) == [(1, 0.1), (2, 0.1), (2, 0.3), (4, 0.3), (4, 0.4)]
     assert shaded(ax, (3.9, 0.34))
     assert not shaded(ax, (3.9, 0.36))
     assert not shaded(ax, (5, 0.4))
 
 
-@pytest.mark.parametrize(
-    ("start", "shift", "first"), [(1.0, 0, (0, 1)), (None, 0, (1, 0.1)), (1.0, 1, (0, 0.1))]
-)
-def test_where_a_curve_starts(small, start, shift, first):
-    (ax,) = plots.curves(small.assign(time=small["time"] - shift), start=start, steps=False)
-    assert drawn(ax.lines[0])[0] == first
-    assert drawn(ax.lines[0])[-2:] == [(2 - shift, 0.3), (4 - shift, 0.4)]
+@pytest.mark.parametrize("draw", [plots.curves, plots.contrast, lambda t: plots.intervals(t, t)])
+def test_nothing_is_made_up_before_the_first_time(small, draw):
+    survival = small.assign(estimate=1 - small["estimate"])
+    assert drawn(draw(survival)[0].lines[0])[0] == (1, 0.9)
 
 
 def test_a_band_holds_until_the_next_time_and_only_where_it_is_known(small):
@@ -57,7 +54,7 @@ def test_a_band_holds_until_the_next_time_and_only_where_it_is_known(small):
 
 
 def test_a_single_time_is_marked(small):
-    (ax,) = plots.curves(small[:1], start=None)
+    (ax,) = plots.curves(small[:1])
     assert ax.lines[0].get_marker() == "o"
 
 
@@ -77,7 +74,7 @@ def test_many_arms_all_look_different(make):
 
 def test_ratios_get_a_log_axis_and_no_made_up_start(small):
     table = small.assign(reference="b", estimate=[0, 2, 3, 3], lower=[0, 1, 2, 2], upper=np.inf)
-    (ax,) = plots.contrasts(table, null=1)
+    (ax,) = plots.contrast(table, scale="ratio")
     assert (ax.get_yscale(), ax.get_ylabel(), legend(ax)[0]) == ("log", "Ratio", "a vs b")
     assert drawn(ax.lines[0])[0] == (2, 2)
     assert list(ax.lines[-1].get_ydata()) == [1, 1]
@@ -85,7 +82,7 @@ def test_ratios_get_a_log_axis_and_no_made_up_start(small):
 
 def test_effects_take_the_place_of_arms(make):
     table = make.curves(["direct", "indirect", "total"]).rename(columns={"arm": "effect"})
-    ax = plots.contrasts(table)[0]
+    ax = plots.contrast(table)[0]
     assert legend(ax)[:3] == ["direct", "indirect", "total"]
     assert ax.get_ylim()[0] < 0
 
@@ -151,7 +148,8 @@ def test_a_million_times_are_thinned_without_visible_change():
         (lambda t: plots.curves(t.assign(time=1)), "different values at time 1"),
         (lambda t: plots.curves(t.assign(estimate="high")), "'estimate' must hold numbers"),
         (lambda t: plots.curves(t.assign(arm=["a", "a", None, "a"])), "no label"),
-        (lambda t: plots.curves(t, level=95), "between 0 and 1"),
+        (lambda t: plots.curves(t, level=95), "above 0 and below 1"),
+        (lambda t: plots.contrast(t, scale="odds"), "scale must be one of"),
         (lambda t: plots.curves(t, ax="left"), "must be a matplotlib Axes"),
         (lambda t: plots.curves(t, at_risk=t), "must be a function"),
         (lambda t: plots.curves(t, at_risk=lambda _: t.assign(at_risk=1)), "a row for arm 'a'"),

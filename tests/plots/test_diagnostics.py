@@ -75,8 +75,8 @@ def test_replicates_surround_their_own_truth(make):
 
 def test_the_first_replicate_is_picked_out_when_it_has_an_interval(make):
     table, truth = make.replicates([0], [1])
-    (ax,) = plots.replicates(table.assign(lower=0.0, upper=1.0), truth, start=None)
-    np.testing.assert_array_equal(ax.lines[1].get_ydata(), table["estimate"][:80])
+    (ax,) = plots.replicates(table.assign(lower=0.0, upper=1.0), truth)
+    np.testing.assert_array_equal(ax.lines[1].get_ydata(), [0, *table["estimate"][:80]])
 
 
 def test_bad_input_is_named(make):
@@ -91,7 +91,7 @@ def test_bad_input_is_named(make):
         "one row for each covariate": lambda: plots.balance(make.balance(covariates="xx")),
         "positive number": lambda: plots.balance(make.balance(), threshold=-1),
         "no rows for Arm 1": lambda: plots.replicates(table, truth[truth["arm"] == 0]),
-        "between 0 and 1": lambda: plots.coverage(make.summary(), level=95),
+        "above 0 and below 1": lambda: plots.coverage(make.summary(), level=95),
     }
     for message, draw in cases.items():
         with pytest.raises(InputError, match=message):

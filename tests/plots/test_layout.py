@@ -16,7 +16,9 @@ ARMS = ("_a <b> $\\bad{$", "=Лечение, given for as long as the patient to
 # Each draws two panels.
 FIGURES = {
     "curves": lambda m, **k: plots.curves(m.curves(ARMS), at_risk=m.at_risk(ARMS, 10**6), **k),
-    "contrasts": lambda m, **k: plots.contrasts(m.contrasts(ARMS, True, causes=ARMS), null=1, **k),
+    "contrast": lambda m, **k: plots.contrast(
+        m.contrasts(ARMS, True, causes=ARMS), scale="ratio", **k
+    ),
     "intervals": lambda m, **k: plots.intervals(m.curves(ARMS, spread=2), m.curves(ARMS), **k),
     "balance": lambda m, **k: plots.balance(m.balance("abc", [*ARMS, *range(20)]), **k),
     "overlap": lambda m, **k: plots.overlap(*m.scores(ARMS)[:2], weights=m.scores()[2], **k),
