@@ -1,14 +1,13 @@
-"""A fit's tables and figures as the flags ask for them, whichever kind of fit it is."""
+"""A fit's tables as the flags ask for them, whichever kind of fit it is."""
 
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from operator import methodcaller
 from typing import TYPE_CHECKING, Any
 
-from jaxipw.cli._groups import given, numbers
+from jaxipw.cli._groups import given
 from jaxipw.cli._inference import Inference
-from jaxipw.cli._output import Contents, Report
+from jaxipw.cli._report import Report
 from jaxipw.cli._terminal import printable
 
 if TYPE_CHECKING:
@@ -24,6 +23,7 @@ _TITLES = {
 }
 _PROBABILITIES = ("cif", "survival", "occupation")
 _TESTS = {"hazard": "Weighted log-rank test", "cif": "Test of the areas under the incidence curves"}
+_ROUND_TIMES = "These times are round ones, picked for display. Choose your own with --times."
 _MOST_ROUND_TIMES = 5
 _LEAST_SHARE_AT_RISK = 0.1
 
@@ -38,6 +38,10 @@ class Request:
     tests: tuple[str, ...] = ()
     horizon: float | None = None
 
+    @property
+    def scale(self) -> str:
+        return self.inference.scale or "difference"
+
     def transform_of(self, of: str) -> str | None:
         """A scale that only probabilities can have leaves the other curves of --out at theirs."""
         transform = self.inference.transform
@@ -50,10 +54,6 @@ class Analysis:
     fit: Any
     request: Request
     times: list[float] | None
-
-    @classmethod
-    def of(cls, fit: Any, request: Request) -> "Analysis":
-        return cls(fit, request, numbers("--times", request.inference.times))
 
     def curves(self, of: str) -> "DataFrame":
         return self._table(of, transform=self.request.transform_of(of))
@@ -74,7 +74,7 @@ class Analysis:
 
     def test(self, of: str) -> "DataFrame":
         horizon = self.request.horizon if of == "cif" else None
-        return self.fit.test(of, horizon, **given(variance=self.request.inference.variance))
+        return self.fit.test(of, **given(horizon=horizon, variance=self.request.inference.variance))
 
     def by_subject(self, has_scores: bool) -> "DataFrame":
         table = self.fit.weights.to_frame()
@@ -89,19 +89,16 @@ class Analysis:
 
     @cached_property
     def report(self) -> Report:
-        remarks = {
-            "These times are round ones, picked for display. Choose your own with --times.": (
-                self.times is None
-            ),
-            "Tests, coefficients and figures do not use the bootstrap.": (
-                self.request.inference.bootstrap
-            ),
-        }
-        return self.brief._report([remark for remark, holds in remarks.items() if holds])
+        remarks = []
+        if self.times is None:
+            remarks.append(_ROUND_TIMES)
+        if self.request.inference.bootstrap:
+            remarks.append("Tests, coefficients and figures do not use the bootstrap.")
+        return self.brief._report(remarks)
 
     def _report(self, remarks: list[str]) -> Report:
         request, inference = self.request, self.request.inference
-        scale, errors = inference.scale or "difference", inference.caption()
+        scale, errors = request.scale, inference.caption()
         reference = printable(str(self.fit.arms[0]))
         comparison = "Ratio to" if scale == "ratio" else "Difference from"
         tables = {
@@ -142,52 +139,3 @@ def round_times(at_risk: "DataFrame") -> list[float]:
     grids = ([float(f"{k * step * power:.3g}") for k in range(1, 11)] for step in (1, 2, 5, 10))
     within = ([time for time in grid if time <= last] for grid in grids)
     return next(times for times in within if len(times) <= _MOST_ROUND_TIMES)
-
-
-def contents(
-    request: Request, quantities: tuple[str, ...], flags: dict[str, Any], **more_tables: Any
-) -> Contents[Analysis]:
-    """Everything that a fit with these keywords may give."""
-    has_scores = "known_weights" not in flags
-    has_model = has_scores and "known_propensity" not in flags
-    has_covariates = flags["covariates"] is not None
-    tables: dict[str, Any] = {}
-    for of in quantities:
-        tables[of] = methodcaller("curves", of)
-        for scale in ("difference", "ratio"):
-            tables[f"{of}_{scale}"] = methodcaller("contrast", of, scale)
-    tables |= {
-        "at_risk": lambda analysis: analysis.fit.at_risk(analysis.times),
-        "balance": of_fit("balance", has_covariates),
-        "weights": methodcaller("by_subject", has_scores),
-        "coefficients": of_fit("coefficients", has_model, level=request.inference.level),
-    }
-    figures = _figures(request, quantities) | {
-        "balance": of_fit("plot_balance", has_covariates),
-        "overlap": of_fit("plot_overlap", has_scores, weighted=True),
-    }
-    return Contents(
-        report=lambda analysis: analysis.report,
-        main_table=methodcaller("curves", request.of),
-        tables=tables | more_tables,
-        figures=figures,
-    )
-
-
-def _figures(request: Request, quantities: tuple[str, ...]) -> dict[str, Any]:
-    """Curves are drawn over all of follow-up, whatever the times of the tables."""
-    inference, figures = request.inference, {}
-    for of in quantities:
-        options = {"of": of, **inference.analytic()}
-        figures[of] = of_fit("plot", True, transform=request.transform_of(of), **options)
-        for scale in ("difference", "ratio"):
-            wanted = of == request.of and scale == (inference.scale or "difference")
-            figures[f"{of}_{scale}"] = of_fit("plot_contrast", wanted, scale=scale, **options)
-    return figures | {
-        "intervals": of_fit("plot_intervals", True, of=request.of, level=inference.level)
-    }
-
-
-def of_fit(method: str, wanted: bool, **options: Any) -> Any:
-    """What calls a method of an analysis's fit, or None if that is not wanted."""
-    return (lambda analysis: getattr(analysis.fit, method)(**options)) if wanted else None

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
-from operator import methodcaller
 from typing import Annotated, Any, Literal, get_args
 
 import jaxipw
-from jaxipw.cli._analysis import Analysis, Request, contents, of_fit
-from jaxipw.cli._groups import given, given_in, refuse
+from jaxipw.cli._analysis import Analysis, Request
+from jaxipw.cli._contents import competing_risks_tables, of_any_fit
+from jaxipw.cli._groups import given, given_in, numbers, refuse
 from jaxipw.cli._inference import Inference, estimates
 from jaxipw.cli._options import Method, Propensity, Source, Weighting, column, model, terms
 from jaxipw.cli._output import Output
@@ -94,26 +94,9 @@ def fit(
     _check_printed(output, scale=inference.scale, separable_effects=separable_effects, test=test)
     request = Request(inference, of, separable_effects, tuple(map(str, test or ())), horizon)
     keywords = given_in(follow_up) | hazards.keywords() | weighting.keywords(models)
-    cox_tables = {
-        f"{name}_coefficients": of_fit(
-            "coefficients", name in keywords, model=name, level=inference.level
-        )
-        for name in ("censoring", "outcome")
-    }
-    output.deliver(
-        lambda: _analysis("fit", source, keywords, request),
-        contents(
-            request,
-            get_args(OfCauses),
-            keywords,
-            # Each time costs a pass over the subjects, so every event time could take hours.
-            separable_effects=lambda analysis: analysis.brief.separable_effects(),
-            test_hazard=methodcaller("test", "hazard"),
-            test_cif=methodcaller("test", "cif"),
-            **cox_tables,
-        ),
-        source.file,
-    )
+    tables = competing_risks_tables(request, keywords)
+    contents = of_any_fit(request, get_args(OfCauses), keywords, tables)
+    output.deliver(lambda: _analyse("fit", source, keywords, request), contents, source.file)
 
 
 def fit_multistate(
@@ -132,10 +115,9 @@ def fit_multistate(
     """Estimate the probability of each state under each treatment, from a row for each stay."""
     _check_printed(output, scale=inference.scale)
     request, keywords = Request(inference, of), given_in(stays) | weighting.keywords(models)
+    contents = of_any_fit(request, get_args(OfStates), keywords, {})
     output.deliver(
-        lambda: _analysis("fit_multistate", source, keywords, request),
-        contents(request, get_args(OfStates), keywords),
-        source.file,
+        lambda: _analyse("fit_multistate", source, keywords, request), contents, source.file
     )
 
 
@@ -144,8 +126,7 @@ def _check_printed(output: Output, **flags: Any) -> None:
         refuse(f"with --format {output.format}, which prints one table. Add --out", **flags)
 
 
-def _analysis(
-    function: str, source: Source, keywords: dict[str, Any], request: Request
-) -> Analysis:
+def _analyse(function: str, source: Source, keywords: dict[str, Any], request: Request) -> Analysis:
     frame = source.read()  # before JAX is imported, so that a bad file is refused sooner
-    return Analysis.of(getattr(jaxipw, function)(frame, **keywords), request)
+    fitted = getattr(jaxipw, function)(frame, **keywords)
+    return Analysis(fitted, request, numbers("--times", request.inference.times))

@@ -1,20 +1,19 @@
 """Delivers a command's result: to standard output and, on request, to a folder."""
 
-import html
 import io
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
-from textwrap import fill
 from typing import TYPE_CHECKING, Annotated, Any, Generic, Literal, TypeVar
 
 from jaxipw._errors import InputError
 from jaxipw.cli._folder import staged
-from jaxipw.cli._formats import as_csv, as_images, as_json, as_text, readable
+from jaxipw.cli._formats import as_csv, as_images, as_json
 from jaxipw.cli._groups import option, refuse
-from jaxipw.cli._terminal import printable, say, show
+from jaxipw.cli._report import Report
+from jaxipw.cli._terminal import say, show
 from jaxipw.cli._wording import in_flags
 
 if TYPE_CHECKING:
@@ -23,52 +22,6 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 
 _IMAGES = ("png", "pdf")
-_PAGE = """<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<title>jaxipw</title>
-<style>
-body {{ font-family: sans-serif; margin: 2em; }}
-p {{ max-width: 60em; }}
-.dataframe :is(th, td) {{ padding: 2px 10px; text-align: right; }}
-</style>
-{}
-</html>
-"""
-
-
-@dataclass(frozen=True)
-class Report:
-    """What a person reads: results that summarise themselves, then tables under captions."""
-
-    summaries: Sequence[Any]
-    tables: Mapping[str, "DataFrame"]
-    remarks: Sequence[str] = ()
-
-    @cached_property
-    def text(self) -> str:
-        tables = [f"{caption}\n\n{as_text(table)}" for caption, table in self.tables.items()]
-        parts = [*(_with_flags(repr(each)) for each in self.summaries), *tables, *self.remarks]
-        return printable("\n\n".join(parts), lines=True)
-
-    @property
-    def html(self) -> str:
-        import pandas as pd
-
-        parts = [each._repr_html_() for each in self.summaries]
-        for caption, table in self.tables.items():
-            with pd.option_context("display.max_colwidth", None):
-                cells = pd.DataFrame(readable(table)).to_html(index=False, border=0)
-            parts.append(f"<h4>{html.escape(caption)}</h4>\n{cells}")
-        parts += [f"<p>{html.escape(remark)}</p>" for remark in self.remarks]
-        return _PAGE.format("\n".join(parts))
-
-
-def _with_flags(summary: str) -> str:
-    """A summary ends with the warnings, each after an exclamation mark."""
-    facts, *notes = summary.split("\n! ")
-    reworded = (in_flags(note.replace("\n  ", " ")) for note in notes)
-    return "\n! ".join([facts, *(fill(note, 98).replace("\n", "\n  ") for note in reworded)])
 
 
 @dataclass(frozen=True)

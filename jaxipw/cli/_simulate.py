@@ -13,7 +13,8 @@ from jaxipw.cli._cluster import executor_at
 from jaxipw.cli._groups import given, given_in, numbers, option, refuse
 from jaxipw.cli._inference import Level, Transform
 from jaxipw.cli._options import Method, Propensity, model
-from jaxipw.cli._output import Contents, Output, Report
+from jaxipw.cli._output import Contents, Output
+from jaxipw.cli._report import Report
 
 _study = partial(option, "Study")
 _running = partial(option, "Where it runs")
@@ -34,7 +35,7 @@ class Study:
     seed: Annotated[int | None, _study("N", "0 by default.")] = None
     method: Method = None
     covariates: Annotated[
-        str | None, model("LIST", "Those that the propensity model sees, counted from 0; or all.")
+        str | None, model("LIST", "Of the propensity model, counted from 0; all by default.")
     ] = None
     censoring: Annotated[str | None, model("LIST", "Those of a Cox model of censoring.")] = None
     outcome: Annotated[str | None, model("LIST", "Those of doubly-robust's Cox models.")] = None
@@ -116,6 +117,6 @@ def _contents(transform: str, level: float) -> Contents[Any]:
         figures={
             "coverage": methodcaller("plot_coverage", transform, level=level),
             "standard_errors": methodcaller("plot_standard_errors"),
-            "replicates": methodcaller("plot_replicates"),
+            "replicates": methodcaller("plot_replicates", transform=transform, level=level),
         },
     )

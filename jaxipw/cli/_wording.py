@@ -1,4 +1,8 @@
-"""The library's messages, reworded to name flags where they name Python keywords."""
+"""The library's messages, reworded to name flags where they name Python keywords.
+
+This relies on one habit of those messages: the user's own text stands in them as a Python string
+literal. Each literal is passed over whole, so no column name or label is ever reworded.
+"""
 
 import re
 
@@ -20,8 +24,7 @@ _PHRASES = {
     'weights="bayesian"': "--bootstrap-weights bayesian",
     'test(of="hazard")': "--test hazard",
     'test(of="cif")': "--test cif",
-    "separable_effects": "--separable-effects",
-    "plot_overlap()": "the overlap figure of --out",
+    "separable_effects is": "--separable-effects is",
     "Set censored to": "Set --censored to",
     "or to None if nobody is": "or give --nobody-censored",
     "set missing to 'drop'": "give --missing drop",
@@ -31,33 +34,27 @@ _PHRASES = {
 }
 # The first rule that matches at a place applies. Group 1 is the keyword and group 2 its value.
 _RULES = {
-    rf"\b({_ANY})=\[?({_QUOTED}|[\d.e]*\d)\]?(?=\W|$)": "{flag} {value}",
-    rf"\b({_ANY})=(?: to fit)?": "{flag}",
-    r"\bthe (delimiter) or skip_rows option": "{flag} or --skip-rows",
-    rf"\bthe ({_ANY}) option": "{flag}",
+    rf"({_ANY})=({_QUOTED}|[\d.e]*\d)(?!\w)": "{flag} {value}",
+    rf"({_ANY})=(?: to fit)?": "{flag}",
+    r"the (delimiter) or skip_rows option": "{flag} or --skip-rows",
+    rf"the ({_ANY}) option": "{flag}",
     rf"(?:^|(?<=[:,] ))({_ANY})(?= must | would | takes | holds |: )": "{flag}",
-    rf"(?<![\w/\\.-])({_COMPOUNDS})(?![\w/\\-]|\.\w)": "{flag}",
+    rf"({_COMPOUNDS})(?![\w/\\-]|\.\w)": "{flag}",
 }
-_VERBATIM = re.compile(rf"(?<!\w)(?:{_QUOTED}|[A-Z]\w+\([^()]*\))")
+_VERBATIM = rf"(?<!\w)(?:b?(?:{_QUOTED})|[A-Z]\w+\([^()]*\))"  # a literal, or a model's repr
+# Only the start of a word can be a keyword: in the path runs/n=500, n is none.
+_TOKEN = rf"{_VERBATIM}|(?<![^\s(])(?:{'|'.join(_RULES)})"
 
 
 def in_flags(message: str) -> str:
-    """The user's own text, which stands in quotes, and the names of models are left alone."""
-    parts, place = [], 0
-    while place < len(message):
-        text, place = _reworded_at(message, place)
-        parts.append(text)
-    return "".join(parts)
+    return re.sub("|".join([*map(re.escape, _PHRASES), _TOKEN]), _reworded, message)
 
 
-def _reworded_at(message: str, place: int) -> tuple[str, int]:
-    for phrase, replacement in _PHRASES.items():
-        if message.startswith(phrase, place):
-            return replacement, place + len(phrase)
+def _reworded(token: re.Match[str]) -> str:
+    if token[0] in _PHRASES:
+        return _PHRASES[token[0]]
     for pattern, template in _RULES.items():
-        if found := re.compile(pattern).match(message, place):
+        if found := re.compile(pattern).match(token.string, token.start()):
             value = re.sub(r"""^["']([\w.-]+)["']$""", r"\1", found.groups("")[-1])
-            return template.format(flag=f"--{found[1]}".replace("_", "-"), value=value), found.end()
-    if kept := _VERBATIM.match(message, place):
-        return kept[0], kept.end()
-    return message[place], place + 1
+            return template.format(flag=f"--{found[1]}".replace("_", "-"), value=value)
+    return token[0]

@@ -8,7 +8,8 @@ from pandas.testing import assert_frame_equal
 
 from jaxipw import InputError, JaxipwWarning
 from jaxipw.cli._analysis import round_times
-from jaxipw.cli._output import Contents, Output, Report
+from jaxipw.cli._output import Contents, Output
+from jaxipw.cli._report import Report
 
 TABLE = pd.DataFrame({"arm": ["<b>é"], "estimate": [0.5]})
 

@@ -1,12 +1,16 @@
 """Labels stay text wherever they go, and messages speak of flags."""
 
 import json
+import re
+import shlex
 
 import pandas as pd
 import pytest
 
 import jaxipw
+from jaxipw._summary import Summarised, Summary
 from jaxipw.cli._formats import as_csv, as_text
+from jaxipw.cli._report import Report
 from jaxipw.cli._wording import in_flags
 
 ESCAPE, MARKUP = "a\x1b[2J\x9b\u202e", "=[bold]b[/bold]"
@@ -61,6 +65,8 @@ def test_text_aligns_wide_letters_and_keeps_the_digits_of_small_risks():
         ("An arm's known_weights isn't set.", "An arm's --known-weights isn't set."),
         ("or use propensity=jaxipw.propensity.Ridge().", "or use --propensity ridge."),
         ("Column 'known_weights' has 'time=1'.", "Column 'known_weights' has 'time=1'."),
+        ("Line 2 holds b'n=1' and 'seed=1'.", "Line 2 holds b'n=1' and 'seed=1'."),
+        ("The checkpoint runs/n=500 is a file.", "The checkpoint runs/n=500 is a file."),
         ("The model Ridge(penalty=0.01) failed.", "The model Ridge(penalty=0.01) failed."),
     ],
 )
@@ -80,6 +86,50 @@ def test_the_librarys_advice_names_flags(command, data, flags, advice):
     data.assign(pgr=data["pgr"][1:]).to_csv("holes.csv", index=False)
     line = f"fit holes.csv --time time --event event --treatment hormon {flags}"
     assert advice in command(line).error
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "known_weights",
+        "it's n=1, the decimal option",
+        "a \"b' separable_effects is: time must be",
+        "seed=1 " * 7 + "and so on, for too long to be shown in full",
+    ],
+)
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--event", "labels", "--covariates", "age"],
+        ["--event", "event", "--censored", "censored", "--covariates", "log(`{}`)"],
+        ["--event", "event", "--censored", "censored", "--covariate-column", "{}x"],
+    ],
+    ids=["label", "formula", "column"],
+)
+def test_names_and_labels_in_a_message_are_never_reworded(command, data, text, flags):
+    labels = data["hormon"].map({0: text, 1: "time=1"})
+    data.assign(labels=labels, **{text: 0}).to_csv("named.csv", index=False)
+    typed = shlex.join(flag.format(text) for flag in flags)
+    message = command(f"fit named.csv --time time --treatment hormon {typed}").error
+    assert text[:40] in message.replace("\\'", "'")
+    assert set(re.findall(r"--[a-z-]+", message)) <= {
+        "--censored",
+        "--nobody-censored",
+        "--covariates",
+    }
+
+
+@pytest.mark.parametrize("indent", range(72, 92, 4))
+def test_a_summary_is_reworded_before_it_is_wrapped(indent):
+    class Result(Summarised):
+        def _summary(self):
+            note = f"{'x' * indent} Use method='aalen-johansen'."
+            return Summary("Title", {"Arms": "2"}, [["arm"], ["a\n! n=1"]], [note])
+
+    report = Report([Result()], {})
+    for view in report.text, report.html:
+        assert "--methodaalen-johansen." in "".join(view.split())
+        assert "! n=1" in view
 
 
 def test_separation_exits_2(fit, data):
