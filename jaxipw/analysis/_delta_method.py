@@ -10,6 +10,7 @@ from jaxtyping import Float, PyTree
 
 from jaxipw._errors import InputError
 from jaxipw._options import one_of, whole_number
+from jaxipw.analysis._distinct import Distinct
 from jaxipw.analysis._fitted import Fitted
 from jaxipw.analysis._padding import bucket, resize
 from jaxipw.core._cohort import Cohort
@@ -17,6 +18,7 @@ from jaxipw.core._evaluate import locate
 from jaxipw.core._models import Models
 from jaxipw.core._timeline import Points
 from jaxipw.inference import _bands, _passes, _variance
+from jaxipw.inference._correction import Spectrum
 from jaxipw.inference._intervals import Linearised
 from jaxipw.inference._response import Moments, passes_at_once
 
@@ -27,19 +29,13 @@ _FEW_TIMES = 16
 Program = Callable[..., PyTree]
 
 
+# `corrected` is data to the sweep, so one program serves both variances.
+_sweep = jax.jit(_variance.sweep, static_argnums=0)
 _by_cell = jax.jit(_passes.moments_by_cell, static_argnums=(0, 4))
 _by_cluster = jax.jit(_passes.moments_by_cluster, static_argnums=(0, 4))
 _influence = jax.jit(_passes.influence, static_argnums=(0, 4))
 _arm_covariance = jax.jit(_passes.arm_covariance, static_argnums=(0, 4))
 _deviations = jax.jit(_bands.largest_deviations, static_argnums=(0, 4))
-
-
-@jax.jit(static_argnums=0)
-def _sweep(
-    quantity: str, models: Models, cohort: Cohort, points: Points, corrected: bool
-) -> Moments:
-    # `corrected` is data here, so one program serves both variances.
-    return _variance.sweep(quantity, models, cohort, points, corrected)[1]
 
 
 @jax.jit(static_argnums=0)
@@ -58,13 +54,26 @@ class DeltaMethod:
         one_of("variance", self.variance, VARIANCES)
         whole_number("seed", self.seed, least=0)
 
+    def distinct(self, quantity: str) -> Distinct:
+        fitted = self.fitted
+        by_slot = is_linear_in_time(fitted, quantity) and _variance.has_steps(quantity, fitted.data)
+        if self.variance == "martingale" or not by_slot:
+            return Distinct.of_cells(*self.moments(quantity)[:2])
+        # The steps do not depend on the points, so any will do. JAX works while we find the times.
+        anywhere = Points(
+            np.zeros(_FEW_TIMES), np.zeros((fitted.data.n_arms, _FEW_TIMES), np.int32)
+        )
+        steps = self._start(_sweep, quantity, anywhere, *self._to_sweep).steps
+        slot = locate(fitted.data, self.times).slot
+        return Distinct.of_steps(jax.tree.map(np.asarray, steps), slot)
+
     def moments(self, quantity: str) -> Moments:
         fitted = self.fitted
         if self.variance == "martingale":
             self._check_martingale(quantity)
             return self._at_once(_martingale, quantity)
         if is_linear_in_time(fitted, quantity):
-            return self._at_once(_sweep, quantity, self._corrected)
+            return self._at_once(lambda *x: _sweep(*x).moments, quantity, *self._to_sweep)
         cells = len(self.times) * fitted.data.n_arms * len(next(iter(fitted.labels.values())))
         if 0 < fitted.subjects.n_clusters < cells:
             return self._at_once(_by_cluster, quantity, self._corrected)
@@ -100,6 +109,10 @@ class DeltaMethod:
                 'variance="martingale" gives pointwise errors only: no band or influence.'
             )
         return self.variance == "corrected"
+
+    @property
+    def _to_sweep(self) -> tuple[bool, Spectrum | None]:
+        return self._corrected, self.fitted.weighting.spectrum
 
     def _check_martingale(self, quantity: str) -> None:
         if quantity != "cumulative_hazard":
@@ -137,9 +150,11 @@ class DeltaMethod:
             )
 
     def _call(self, program: Program, quantity: str, *arguments: Any) -> PyTree:
+        return jax.tree.map(np.asarray, self._start(program, quantity, *arguments))
+
+    def _start(self, program: Program, quantity: str, *arguments: Any) -> PyTree:
         with jax.enable_x64(True):
-            results = program(quantity, self.fitted.models, self.fitted.data, *arguments)
-        return jax.tree.map(np.asarray, results)
+            return program(quantity, self.fitted.models, self.fitted.data, *arguments)
 
 
 def is_linear_in_time(fitted: Fitted, quantity: str) -> bool:

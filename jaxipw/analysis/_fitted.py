@@ -84,7 +84,7 @@ class Fitted:
         timeline = resize_timeline(self.data.timeline, n_strata(self.data), rows, slots)
         data = replace(resize_subjects(self.data, subjects, rows), timeline=timeline)
         cox = {
-            name: model._replace(baseline=resize(model.baseline.T, slots, 0).T)
+            name: model._replace(baseline=resize(model.baseline, slots, 0))
             for name, model in self.models.cox.items()
         }
         return self.models._replace(cox=cox), data

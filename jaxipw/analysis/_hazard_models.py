@@ -24,7 +24,7 @@ def fit_hazard_models(
     """The models, and doubts about them."""
     if not designs:
         return {}, []
-    models, reports, censoring_weight = jax.tree.map(np.asarray, _solve(cohort))
+    models, reports, censoring_weight = jax.tree.map(np.asarray, _solve_hazards(cohort))
     for option, report in reports.items():
         for cause, arm in np.argwhere(report.status != Status.CONVERGED):
             subject = "censoring" if option == "censoring" else f"cause {causes[cause]!r}"
@@ -46,7 +46,7 @@ def fit_hazard_models(
 
 
 @jax.jit
-def _solve(cohort: Cohort) -> tuple[dict[str, Cox], dict[str, CoxReport], Array]:
+def _solve_hazards(cohort: Cohort) -> tuple[dict[str, Cox], dict[str, CoxReport], Array]:
     models, reports = solve_cox(cohort)
     return models, reports, final_censoring_weight(models["censoring"], cohort)
 

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxipw._host import ALIGNMENT, blank
 from jaxipw.core._histories import Histories
 from jaxipw.core._sample import Sample
 from jaxipw.core._timeline import Timeline
@@ -12,7 +13,6 @@ from jaxipw.core._timeline import Timeline
 AnySample = TypeVar("AnySample", bound=Sample)
 
 SMALL = 2**14  # up to here a call costs little, and a compilation is what matters
-_ALIGNMENT = 64  # JAX reads a host array in place if it starts on such a boundary
 
 
 def bucket(size: int, least: int = 1024) -> int:
@@ -28,16 +28,9 @@ def slot_bucket(slots: int, rows: int, *, tight: bool) -> int:
     return -(-slots // step) * step
 
 
-def blank(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % _ALIGNMENT
-    return memory[start : start + size].view(dtype).reshape(shape)
-
-
 def resize(array: Any, size: int, fill: Any = None) -> Any:
     """Cut or pad the last axis. Padding repeats the first value unless there is a `fill`."""
-    if array is None or (array.shape[-1] == size and array.ctypes.data % _ALIGNMENT == 0):
+    if array is None or (array.shape[-1] == size and array.ctypes.data % ALIGNMENT == 0):
         return array
     kept = min(array.shape[-1], size)
     resized = blank((*array.shape[:-1], size), array.dtype)

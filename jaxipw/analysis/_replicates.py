@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxipw._errors import EstimationError, InputError, warn
 from jaxipw._options import one_of, whole_number
+from jaxipw.analysis._distinct import Distinct
 from jaxipw.analysis._fitted import Fitted
 from jaxipw.analysis._padding import bucket, resize, slot_bucket
 from jaxipw.analysis._quantities import available
@@ -88,6 +89,9 @@ class Replicates:
         if quantity not in self._draws:  # the same seed gives the same resamples
             self._run((quantity,), Resources())
         return self._draws[quantity]
+
+    def distinct(self, quantity: str) -> Distinct:
+        return Distinct.of_cells(*self.moments(quantity)[:2])
 
     def moments(self, quantity: str) -> Moments:
         centred = self._centred(quantity)

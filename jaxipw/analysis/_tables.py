@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from jaxipw._errors import InputError, warn
 from jaxipw._options import one_of
 from jaxipw._tidy import tidy
+from jaxipw.analysis._distinct import Distinct
 from jaxipw.analysis._fitted import Fitted
 from jaxipw.analysis._quantities import Quantity, quantity_named, require_support
 from jaxipw.core._separable import EFFECTS
@@ -39,6 +40,9 @@ class Errors(Protocol):
 
     @property
     def times(self) -> Float[np.ndarray, " time"]: ...
+
+    def distinct(self, quantity: str) -> Distinct:
+        """Each arm's curves alone, which can take less work than their `moments`."""
 
     def moments(self, quantity: str) -> Moments: ...
 
@@ -73,8 +77,13 @@ class Tables:
         allowed = list(TRANSFORMS) if quantity.is_probability else ["log", "plain"]
         name = self._transform_among(allowed, quantity.name)
         transform = (OF_SURVIVAL if quantity.name == "survival" else TRANSFORMS)[name]
-        result = each_arm(self._moments(quantity)).without(self._unknown(of))
-        columns = self._columns(quantity.name, result, transform, None, slice(None))
+        distinct = self.errors.distinct(quantity.name)
+        result = each_arm(self._within_bounds(distinct.estimate, quantity), distinct.variance)
+        columns = self._pointwise(quantity.name, result, transform, None, slice(None))
+        columns = distinct.spread(columns, self._unknown(of))
+        if self.band:
+            result = result._replace(estimate=columns["estimate"], se=columns["se"])
+            columns |= self._band(quantity.name, result, transform, slice(None))
         if quantity.is_probability:
             self._keep_probable(columns, name)
         return tidy({"arm": fitted.subjects.arms, **self._axes(quantity.axis)}, columns)
@@ -86,7 +95,9 @@ class Tables:
         name = self._transform_among(["log", "plain"] if is_ratio else ["plain"], f"a {scale}")
         unknown = self._unknown(of)
         unknown = unknown | unknown[:1]
-        result = against_reference(self._moments(quantity), scale).without(unknown)
+        moments = self.errors.moments(quantity.name)
+        moments = moments._replace(estimate=self._within_bounds(moments.estimate, quantity))
+        result = against_reference(moments, scale).without(unknown)
         if (undefined := (np.isnan(result.estimate) & ~unknown)[1:]).any():
             self.report(
                 f"The ratio is NaN {self._where(undefined, quantity.axis)}, because an arm's "
@@ -106,20 +117,16 @@ class Tables:
         self._transform_among(["plain"], "a difference")
         compared = _compared_arm(fitted.subjects.arms, arm)
         unknown = np.logical_or(*self._unknown(None, [0, compared]))[None]
-        result = each_arm(self.errors.moments("separable_effects")).without(unknown)
+        result = each_arm(*self.errors.moments("separable_effects")[:2]).without(unknown)
         rows = slice(len(EFFECTS) * (compared - 1), len(EFFECTS) * compared)
         columns = self._columns("separable_effects", result, TRANSFORMS["plain"], None, rows)
         self._add_p_value(columns, 0.0, "plain", "cause")
         return tidy({"effect": EFFECTS, **self._axes("cause")}, columns)
 
-    def _moments(self, quantity: Quantity) -> Moments:
-        moments = self.errors.moments(quantity.name)
-        if (
-            not quantity.is_probability
-            or self.errors.fitted.data.estimator.method == "doubly-robust"
-        ):
-            return moments
-        return moments._replace(estimate=np.clip(moments.estimate, 0, 1))  # of rounding error
+    def _within_bounds(self, estimate: Cells, quantity: Quantity) -> Cells:
+        """Without the rounding error that can take a probability past 0 or 1."""
+        is_bounded = self.errors.fitted.data.estimator.method != "doubly-robust"
+        return np.clip(estimate, 0, 1) if quantity.is_probability and is_bounded else estimate
 
     def _transform_among(self, allowed: list[str], what: str) -> str:
         if self.transform is None:
@@ -155,22 +162,39 @@ class Tables:
         scale: str | None,
         rows: slice,
     ) -> dict[str, Cells]:
+        columns = self._pointwise(quantity, result, transform, scale, rows)
+        return columns | self._band(quantity, result, transform, rows) if self.band else columns
+
+    def _pointwise(
+        self,
+        quantity: str,
+        result: Linearised,
+        transform: Transform,
+        scale: str | None,
+        rows: slice,
+    ) -> dict[str, Cells]:
         estimate, se, z = result.estimate[rows], result.se[rows], critical_value(self.level)
         if isinstance(self.errors, Percentiles):
             ends = self.errors.limits(quantity, scale, self.level)
-            lower, upper = (np.where(np.isnan(estimate), np.nan, end[rows]) for end in ends)
+            lower, upper = (
+                np.where(np.isnan(estimate), np.nan, end[rows].reshape(estimate.shape))
+                for end in ends
+            )
             if np.any(~np.isfinite(lower + upper) & ~np.isnan(estimate)):
                 self.report(
                     "Some limits are infinite: the reference's estimate is 0 in many replicates."
                 )
         else:
             lower, upper = limits(estimate, z * se, transform)
-        columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
-        if self.band:
-            deviations = self.errors.largest_deviations(quantity, result)[:, rows]
-            wide = np.maximum(np.quantile(deviations, self.level, axis=0), z)[:, :, None]
-            columns["band_lower"], columns["band_upper"] = limits(estimate, wide * se, transform)
-        return columns
+        return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+
+    def _band(
+        self, quantity: str, result: Linearised, transform: Transform, rows: slice
+    ) -> dict[str, Cells]:
+        deviations = self.errors.largest_deviations(quantity, result)[:, rows]
+        wide = np.maximum(np.quantile(deviations, self.level, axis=0), critical_value(self.level))
+        lower, upper = limits(result.estimate[rows], wide[:, :, None] * result.se[rows], transform)
+        return {"band_lower": lower, "band_upper": upper}
 
     def _keep_probable(self, columns: dict[str, Cells], transform: str) -> None:
         estimate = columns["estimate"]

@@ -7,12 +7,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxipw._errors import InputError
+from jaxipw._host import blank
 from jaxipw.analysis._overlap import raise_if_unsolved
-from jaxipw.analysis._padding import blank, resize
+from jaxipw.analysis._padding import resize
 from jaxipw.core._cohort import check_weighting
 from jaxipw.core._estimator import Estimator
 from jaxipw.core._models import solve_propensity
 from jaxipw.core._sample import Sample, fitted_propensity, weights
+from jaxipw.inference._correction import Spectrum, quadratic_form, spectrum_of
 from jaxipw.inputs import Subjects
 from jaxipw.propensity import Constant, CovariateBalancing, Solution
 from jaxipw.propensity._check import check_total
@@ -28,6 +30,7 @@ class Weighting(NamedTuple):
     weight: Float[np.ndarray, " subject"]  # in the sample's scale
     weight_unit: float  # what 1 on that scale is in the user's
     rescaled: Square | None  # the map from the user's design to the sample's
+    spectrum: Spectrum | None  # halves the work of the variance correction, where it exists
 
 
 class PendingWeighting:
@@ -55,10 +58,10 @@ class PendingWeighting:
             estimator=estimator.traced(len(columns), len(subjects.arms)),
         )
         check_weighting(self.sample)
-        self._results = _solve(self.sample)
+        self._results = _solve_weights(self.sample)
 
     def result(self) -> Weighting:
-        solution, propensity, weight = jax.tree.map(np.asarray, self._results)
+        solution, propensity, weight, form = jax.tree.map(np.asarray, self._results)
         n_subjects, model = len(self._subjects.arm), self.sample.estimator.model
         solution = solution._replace(at_boundary=solution.at_boundary[:n_subjects])
         if propensity is not None:
@@ -66,8 +69,10 @@ class PendingWeighting:
             if not is_built_in(model):
                 check_total(model, propensity.sum(axis=1))
         raise_if_unsolved(solution, self._subjects, model)
+        is_exact = form is not None and self._subjects.case_weight is None
+        spectrum = spectrum_of(form) if is_exact else None
         return Weighting(
-            solution, propensity, weight[:n_subjects], self._weight_unit, self._rescaled
+            solution, propensity, weight[:n_subjects], self._weight_unit, self._rescaled, spectrum
         )
 
 
@@ -96,12 +101,17 @@ def choose_estimator(
 
 
 @jax.jit
-def _solve(sample: Sample) -> tuple[Solution, Array | None, Array]:
+def _solve_weights(sample: Sample) -> tuple[Solution, Array | None, Array, Array | None]:
     solution = solve_propensity(sample)
     propensity = (
         None if sample.known_weight is not None else fitted_propensity(solution.theta, sample)
     )
-    return solution, propensity, weights(solution.theta, sample)
+    return (
+        solution,
+        propensity,
+        weights(solution.theta, sample),
+        quadratic_form(solution.theta, sample),
+    )
 
 
 def _near_one(weight: Float[np.ndarray, " subject"] | None) -> tuple[Any, float]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipw._errors import InputError
-from jaxipw.core._timeline import namespace
+from jaxipw.core._sorting import namespace
 
 
 class Columns:

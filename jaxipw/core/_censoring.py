@@ -17,8 +17,8 @@ def censoring_exposure(
     cox: Cox, cohort: Cohort
 ) -> tuple[Float[Array, " slot"], Float[Array, " subject"]]:
     """The baseline hazard of censoring before each slot, and each subject's relative risk."""
-    baseline = previous(cohort.timeline, running_sum(cohort.timeline, cox.baseline[:, 0]))
-    return baseline, CoxProblem.of_censoring(cohort).relative_risk(cox.coefficients)[:, 0]
+    baseline = previous(cohort.timeline, running_sum(cohort.timeline, cox.baseline[0]))
+    return baseline, CoxProblem.of_censoring(cohort).relative_risk(cox.coefficients)[0]
 
 
 def inverse_probability(baseline: Array, risk: Array) -> Array:

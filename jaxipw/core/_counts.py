@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxipw._algebra import total
 from jaxipw.core._running import ByRow, BySlot, remaining_sum, sum_into
 from jaxipw.core._timeline import Timeline
 
@@ -13,7 +14,7 @@ from jaxipw.core._timeline import Timeline
 class Counts(NamedTuple):
     """Survivors have their own sum: `at_risk - events` would lose them beside a huge weight."""
 
-    events: Float[Array, "slot cause"]
+    events: Float[Array, "cause slot"]
     survivors: Float[Array, " slot"]
 
     @property
@@ -22,12 +23,13 @@ class Counts(NamedTuple):
 
 
 def count(timeline: Timeline, weight: Float[Array, " row"], n_causes: int) -> Counts:
-    n_slots, width = len(timeline.time), n_causes + 1
-    cell = timeline.survived * width + timeline.status
-    leaving = sum_into(n_slots * width, cell, weight).reshape(n_slots, width)
-    events = jnp.roll(leaving[:, 1:], 1, axis=0)
+    # One scatter gives every count. A spare column lets the events be read a slot early.
+    width = len(timeline.time) + 1
+    cell = timeline.status * width + timeline.exit
+    ends = sum_into((n_causes + 1) * width, cell, weight).reshape(-1, width)
+    events = ends[1:, :-1]
     if timeline.entry is None:
-        return Counts(events, remaining_sum(timeline, total(leaving)))
+        return Counts(events, remaining_sum(timeline, ends[0, :-1] + total(ends[1:, 1:])))
     return Counts(events, sum_present(timeline, weight, timeline.survived))
 
 
@@ -40,23 +42,10 @@ def sum_present(timeline: Timeline, values: ByRow, last: Int[Array, " row"]) -> 
     # Rows yet to enter are added and taken away again. Splitting each value into a coarse part,
     # whose sums are exact, and a tiny remainder keeps that from leaving anything behind.
     fixed = jax.lax.stop_gradient(values)
-    size = jnp.sum(jnp.abs(fixed), axis=0, keepdims=True)
+    size = jnp.sum(jnp.abs(fixed), axis=-1, keepdims=True)
     unit = jnp.ldexp(1.0, jnp.frexp(size)[1] - 51)
     coarse = jnp.round(fixed / unit) * unit
-    parts = jnp.stack([coarse, values - coarse], axis=-1)
+    parts = jnp.stack([coarse, values - coarse])
     net = sum_into(n_slots, last, parts) - sum_into(n_slots, timeline.entry, parts)
     present = total(remaining_sum(timeline, net))
     return jnp.where(jnp.abs(present) < 1e-26 * size, 0, present)
-
-
-def total(values: Float[Array, "... cause"]) -> Float[Array, "..."]:
-    """The sum over a short last axis. Additions fuse with their neighbours; reductions do not."""
-    if values.shape[-1] > 8:
-        return jnp.sum(values, axis=-1)
-    first, *rest = (values[..., index] for index in range(values.shape[-1]))
-    return sum(rest, first)
-
-
-def share(part: Array, whole: Array) -> Array:
-    """`part / whole`, where a whole of 0 has parts of 0. The gradient stays finite there."""
-    return part / jnp.where(whole == 0, 1, whole)

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxipw._algebra import share
 from jaxipw.core._cohort import Cohort
-from jaxipw.core._counts import share, sum_present
+from jaxipw.core._counts import sum_present
 from jaxipw.core._running import sum_into
 from jaxipw.propensity._fitting import Status
 from jaxipw.propensity._solvers import Matrix, Vector, inverse, newton
@@ -22,7 +23,7 @@ _NO_VARIANCE = 1e-10
 
 class Cox(NamedTuple):
     coefficients: Coefficients
-    baseline: Float[Array, "slot cause"]  # jumps of the hazard
+    baseline: Float[Array, "cause slot"]  # jumps of the hazard
 
 
 class CoxReport(NamedTuple):
@@ -65,15 +66,15 @@ class CoxProblem(NamedTuple):
             return self.at(cox.coefficients)
         return self.at(self._for_each_model(_step_one, cox.coefficients))
 
-    def relative_risk(self, coefficients: Coefficients) -> Float[Array, "subject cause"]:
+    def relative_risk(self, coefficients: Coefficients) -> Float[Array, "cause subject"]:
         """Of each subject, in the arm they were in."""
         own = coefficients[:, self.cohort.arm]
-        return jnp.exp(jnp.einsum("cif,fi->ic", own, self.features))
+        return jnp.exp(jnp.einsum("cif,fi->ci", own, self.features))
 
     def at(self, coefficients: Coefficients) -> Cox:
         """The coefficients with their Breslow baseline."""
-        timeline, weight = self.cohort.timeline, self.cohort.case_weight[:, None]
-        events = sum_into(len(timeline.time), timeline.exit, weight * self.failed.T)
+        timeline, weight = self.cohort.timeline, self.cohort.case_weight[None]
+        events = sum_into(len(timeline.time), timeline.exit, weight * self.failed)
         at_risk = sum_present(timeline, weight * self.relative_risk(coefficients), self.last)
         return Cox(coefficients, share(events, at_risk))
 

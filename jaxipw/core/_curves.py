@@ -6,28 +6,29 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxipw.core._counts import Counts, share, total
+from jaxipw._algebra import share, total
+from jaxipw.core._counts import Counts
 from jaxipw.core._running import previous, read, read_integral, running_product, running_sum
 from jaxipw.core._timeline import Points, Timeline
 
 
 class Hazards(NamedTuple):
-    hazard: Float[Array, "slot cause"]
+    hazard: Float[Array, "cause slot"]
     spared: Float[Array, " slot"]  # 1 minus the sum of the hazards
 
 
 class Curves(NamedTuple):
     timeline: Timeline
-    hazard: Float[Array, "slot cause"]
+    hazard: Float[Array, "cause slot"]
     exposed: Float[Array, " slot"]  # the survival that multiplies the hazard
     survival: Float[Array, " slot"]
-    incidence: Float[Array, "slot cause"]
+    incidence: Float[Array, "cause slot"]
 
 
 def hazards(counts: Counts) -> Hazards:
     at_risk = counts.at_risk
     spared = jnp.where(at_risk == 0, 1, share(counts.survivors, at_risk))
-    return Hazards(share(counts.events, at_risk[:, None]), spared)
+    return Hazards(share(counts.events, at_risk[None]), spared)
 
 
 def curves(timeline: Timeline, jumps: Hazards, method: str) -> Curves:
@@ -37,13 +38,19 @@ def curves(timeline: Timeline, jumps: Hazards, method: str) -> Curves:
     else:
         survival = running_product(timeline, jumps.spared)
         exposed = previous(timeline, survival, initial=1)
-    incidence = running_sum(timeline, exposed[:, None] * jumps.hazard)
+    incidence = running_sum(timeline, exposed[None] * jumps.hazard)
     return Curves(timeline, jumps.hazard, exposed, survival, incidence)
 
 
-READINGS: dict[str, Callable[[Curves, Points], Float[Array, "arm cause time"]]] = {
-    "cif": lambda c, points: read(c.incidence, points),
-    "cumulative_hazard": lambda c, points: read(running_sum(c.timeline, c.hazard), points),
-    "survival": lambda c, points: read(c.survival[:, None], points),
-    "time_lost": lambda c, points: read_integral(c.timeline, c.incidence, points),
+STEPS: dict[str, Callable[[Curves], Float[Array, "cause slot"]]] = {
+    "cif": lambda fitted: fitted.incidence,
+    "cumulative_hazard": lambda fitted: running_sum(fitted.timeline, fitted.hazard),
+    "survival": lambda fitted: fitted.survival[None],
 }
+QUANTITIES = (*STEPS, "time_lost")
+
+
+def reading(quantity: str, fitted: Curves, points: Points) -> Float[Array, "arm cause time"]:
+    if quantity == "time_lost":
+        return read_integral(fitted.timeline, fitted.incidence, points)
+    return read(STEPS[quantity](fitted), points)

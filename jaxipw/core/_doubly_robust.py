@@ -90,7 +90,7 @@ def _step_in_arm(
 
     def step(state: _Progress) -> _Progress:
         slot = state.slot + 1
-        hazard = outcome.baseline[slot][:, None] * risk
+        hazard = outcome.baseline[:, slot, None] * risk
         hazard /= jnp.maximum(sum(hazard), 1)[None]
         inflated = weight * inverse_probability(exposure[slot], censoring_risk)
         at_risk = jnp.where(slot <= timeline.exit, inflated, 0)

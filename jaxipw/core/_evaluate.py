@@ -10,7 +10,7 @@ from jaxipw.core import _doubly_robust
 from jaxipw.core._censoring import count_uncensored
 from jaxipw.core._cohort import Cohort
 from jaxipw.core._counts import count
-from jaxipw.core._curves import READINGS, Hazards, curves, hazards
+from jaxipw.core._curves import Hazards, curves, hazards, reading
 from jaxipw.core._histories import Histories
 from jaxipw.core._log_rank import observed_minus_expected
 from jaxipw.core._markov import markov
@@ -44,7 +44,7 @@ def evaluate_all(
             return observed_minus_expected(weights(models.theta, data), data)[:, :, None]
         if name == "separable_effects":
             return separable_effects(fitted.hazard, data, points.time)
-        return READINGS[name](fitted, points)
+        return reading(name, fitted, points)
 
     return {name: one(name) for name in quantities}
 

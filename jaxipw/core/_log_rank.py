@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxipw._algebra import share
 from jaxipw.core._cohort import Cohort
-from jaxipw.core._counts import Counts, count, share
+from jaxipw.core._counts import Counts, count
 from jaxipw.core._timeline import build_timeline
 
 
@@ -19,5 +20,6 @@ def observed_minus_expected(
         return count(pooled, jnp.where(cohort.arm == arm, weight, 0), cohort.n_causes)
 
     counts = jax.vmap(in_arm)(jnp.arange(cohort.n_arms))
-    hazard = share(jnp.sum(counts.events, axis=0), jnp.sum(counts.at_risk, axis=0)[:, None])
-    return jnp.sum(counts.events - counts.at_risk[:, :, None] * hazard[None], axis=1)
+    at_risk = counts.survivors + jnp.sum(counts.events, axis=1)
+    hazard = share(jnp.sum(counts.events, axis=0), jnp.sum(at_risk, axis=0)[None])
+    return jnp.sum(counts.events - at_risk[:, None] * hazard[None], axis=-1)

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxipw.core._counts import count, share, sum_present
+from jaxipw._algebra import share
+from jaxipw.core._counts import count, sum_present
 from jaxipw.core._histories import Histories
-from jaxipw.core._running import read, read_integral, running_sum, take
+from jaxipw.core._running import read, read_integral, running_sum
 from jaxipw.core._timeline import Points
 
 
@@ -18,7 +19,7 @@ def markov(
 ) -> dict[str, Float[Array, "arm state time"]]:
     timeline, sources, moves = histories.timeline, histories.sources, histories.moves
     events = count(timeline, weight, len(sources)).events
-    in_state = jnp.where(histories.state[:, None] == sources[None], weight[:, None], 0)
+    in_state = jnp.where(histories.state[None] == sources[:, None], weight[None], 0)
     hazard = share(events, sum_present(timeline, in_state, timeline.exit))
 
     def step(before: Array, slot: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -27,8 +28,8 @@ def markov(
         after = jnp.where(opens, start, sum(flows, before))
         return after, after
 
-    starts = take(initial, jnp.minimum(timeline.stratum, histories.n_arms - 1))
-    _, occupation = jax.lax.scan(step, initial[0], (hazard, timeline.opens, starts))
+    starts = initial[jnp.minimum(timeline.stratum, histories.n_arms - 1)]
+    occupation = jax.lax.scan(step, initial[0], (hazard.T, timeline.opens, starts))[1].T
     return {
         "occupation": read(occupation, points),
         "time_in_state": read_integral(timeline, occupation, points),

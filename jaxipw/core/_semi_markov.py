@@ -58,10 +58,10 @@ def _flows(
 
         def by(time: Float[Array, ""]) -> Float[Array, "2"]:
             slot = jnp.searchsorted(durations, time + slack - arrival.time, side="right") - 1
-            left = stays.incidence[slot, transition]
+            left = stays.incidence[transition, slot]
             since = jnp.maximum(time - arrival.time - duration[slot], 0)
             return jnp.stack(
-                [arrival.mass @ left, arrival.mass @ (area[slot, transition] + left * since)]
+                [arrival.mass @ left, arrival.mass @ (area[transition, slot] + left * since)]
             )
 
         return jax.lax.map(by, points.time).T
@@ -76,7 +76,7 @@ def _arrivals(
     timeline, step, size = stays.timeline, histories.lattice_step, histories.lattice_points
     duration = jnp.maximum(timeline.time, 0)
     in_arm = timeline.stratum // histories.n_states == arm
-    jump = jnp.where(in_arm[:, None], stays.exposed[:, None] * stays.hazard, 0)
+    jump = jnp.where(in_arm[None], stays.exposed[None] * stays.hazard, 0)
     cell = jnp.round(duration / step).astype(int)
 
     def on_lattice(mass: Float[Array, " slot"]) -> Float[Array, " lattice"]:
@@ -90,11 +90,11 @@ def _arrivals(
         ways = [(k, s) for k, (s, target) in enumerate(histories.transitions) if target == state]
         atoms = [_Arrivals(jnp.zeros(1), initial[state, None])]
         if ways:
-            direct = jnp.sum(jnp.stack([initial[s] * jump[:, k] for k, s in ways]), axis=0)
+            direct = jnp.sum(jnp.stack([initial[s] * jump[k] for k, s in ways]), axis=0)
             atoms.append(_Arrivals(duration, direct))
             after_start[state] = on_lattice(direct)
         if later := [
-            _convolve(after_start[s], on_lattice(jump[:, k])) for k, s in ways if s in after_start
+            _convolve(after_start[s], on_lattice(jump[k])) for k, s in ways if s in after_start
         ]:
             indirect = jnp.sum(jnp.stack(later), axis=0)
             atoms.append(_Arrivals(step * jnp.arange(size), indirect))

@@ -5,17 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxipw._algebra import total
 from jaxipw.core._cohort import Cohort
-from jaxipw.core._counts import total
 from jaxipw.core._curves import Hazards, curves
-from jaxipw.core._running import read
+from jaxipw.core._running import read, sum_into
 from jaxipw.core._timeline import build_timeline
 
 EFFECTS = ("direct", "indirect", "total")
 
 
 def mixed_incidence(
-    hazard: Float[Array, "slot cause"],
+    hazard: Float[Array, "cause slot"],
     cohort: Cohort,
     times: Float[Array, " time"],
     assignments: Int[Array, "assignment cause"],
@@ -27,11 +27,11 @@ def mixed_incidence(
     points = pooled.locate(times, 1)
 
     def incidence(arms: Int[Array, " cause"]) -> Float[Array, "cause time"]:
-        chosen = jnp.where(apart.stratum[:, None] == arms[None], hazard, 0)
-        mixed = jax.ops.segment_sum(chosen, pooled.exit, len(pooled.time))
+        chosen = jnp.where(apart.stratum[None] == arms[:, None], hazard, 0)
+        mixed = sum_into(len(pooled.time), pooled.exit, chosen)
         if cohort.estimator.method == "aalen-johansen":
             # Hazards from different arms can sum past 1 at a tie.
-            mixed /= jnp.where(total(mixed) > 1 + 1e-12, total(mixed), 1)[:, None]
+            mixed /= jnp.where(total(mixed) > 1 + 1e-12, total(mixed), 1)[None]
         jumps = Hazards(mixed, 1 - total(mixed))
         return read(curves(pooled, jumps, cohort.estimator.method).incidence, points)[0]
 
@@ -39,7 +39,7 @@ def mixed_incidence(
 
 
 def separable_effects(
-    hazard: Float[Array, "slot cause"], cohort: Cohort, times: Float[Array, " time"]
+    hazard: Float[Array, "cause slot"], cohort: Cohort, times: Float[Array, " time"]
 ) -> Float[Array, "arm_and_effect cause time"]:
     """The `EFFECTS` of each arm but the reference, one arm after another."""
     n_causes = cohort.n_causes

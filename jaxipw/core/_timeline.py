@@ -6,17 +6,18 @@ stands for "before any event", followed by a slot for each of its distinct event
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+
+from jaxipw.core._sorting import count_up_to, namespace, put, sort_within
 
 
 class Points(NamedTuple):
     """Times at which to read curves, with the last slot of each stratum at or before them."""
 
-    time: Float[Array, " time"]
-    slot: Int[Array, "stratum time"]
+    time: Float[Any, " time"]
+    slot: Int[Any, "stratum time"]
 
 
 class Timeline(NamedTuple):
@@ -37,7 +38,7 @@ class Timeline(NamedTuple):
 
     def locate(self, times: Float[Array, " time"], n_strata: int) -> Points:
         xp = namespace(self.time, times)
-        slots = [_count_up_to(self.times_of(stratum), times) for stratum in range(n_strata)]
+        slots = [count_up_to(self.times_of(stratum), times) for stratum in range(n_strata)]
         return Points(times, xp.stack(slots) - 1)
 
     def times_of(self, stratum: int) -> Float[Array, " slot"]:
@@ -45,11 +46,6 @@ class Timeline(NamedTuple):
         xp = namespace(self.time)
         outside = xp.where(self.stratum < stratum, -np.inf, np.inf)
         return xp.where(self.stratum == stratum, self.time, outside)
-
-
-def namespace(*arrays: Any) -> Any:
-    """NumPy, whose sort is several times faster than XLA's, unless an array is JAX's."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 def build_timeline(
@@ -71,8 +67,7 @@ def build_timeline(
 
     # Non-negative times sort like their bits. The spare bit puts marked rows first in a tie.
     key = (time.view(np.uint64) << 1) | ~marked
-    order = _order(key, stratum, n_strata)
-    key, stratum = key[order], stratum[order]
+    order, key, stratum = sort_within(key, stratum, n_strata)
     changed = xp.concatenate(
         [xp.ones(1, bool), (key[1:] != key[:-1]) | (stratum[1:] != stratum[:-1])]
     )
@@ -82,35 +77,8 @@ def build_timeline(
     # Under `jit` the number of slots cannot depend on the data.
     n_slots = n_strata + (rows if xp is jnp else np.count_nonzero(new_slot))
     target = xp.where(new_slot, slot, n_slots)
-    slot_time = _put(xp.full(n_slots + 1, -np.inf), target, (key >> 1).view(np.float64))[:-1]
+    slot_time = put(xp.full(n_slots + 1, -np.inf), target, (key >> 1).view(np.float64))[:-1]
     slot_stratum = xp.minimum(xp.cumsum(slot_time == -np.inf, dtype=np.int32) - 1, n_strata)
-    place = _put(xp.empty_like(slot), order, slot)
+    place = put(xp.empty_like(slot), order, slot)
     entered = None if entry is None else place[rows:]
     return Timeline(slot_time, slot_stratum, place[:rows], entered, status)
-
-
-def _order(key: Any, stratum: Any, n_strata: int) -> Any:
-    if namespace(key, stratum) is jnp:
-        return jnp.lexsort((key, stratum))
-    order = np.argsort(key)
-    narrow = stratum.astype(np.min_scalar_type(n_strata))  # which NumPy sorts by radix
-    return order[np.argsort(narrow[order], kind="stable")]
-
-
-def _count_up_to(ordered: Any, limits: Any) -> Any:
-    xp = namespace(ordered, limits)
-    if xp is jnp or len(limits) < len(ordered) // 8 or np.any(limits[1:] < limits[:-1]):
-        return xp.searchsorted(ordered, limits, side="right").astype(np.int32)
-    # A stable sort merges two sorted runs in linear time.
-    first, last = np.searchsorted(ordered, [-np.inf, limits[-1]], side="right")
-    merged = np.argsort(np.concatenate([ordered[first:last], limits]), kind="stable")
-    return (np.flatnonzero(merged >= last - first) - np.arange(-first, len(limits) - first)).astype(
-        np.int32
-    )
-
-
-def _put(array: Any, index: Any, values: Any) -> Any:
-    if isinstance(array, jax.Array):
-        return array.at[index].set(values)
-    array[index] = values
-    return array

@@ -4,15 +4,14 @@ These run once on finished results, in NumPy, so that a new level or scale compi
 """
 
 import math
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxipw._host import in_blocks
 from jaxipw._options import between
 from jaxipw.inference._response import Moments
 
@@ -20,7 +19,6 @@ Cells = Float[np.ndarray, "*arm cause time"]
 
 SCALES = ("difference", "ratio")
 _ROUNDING = 1e-13
-_BLOCK = 2**15  # cells at a time, so that a formula's intermediate results stay in cache
 
 
 class Linearised(NamedTuple):
@@ -48,8 +46,8 @@ def critical_value(level: float) -> float:
     return NormalDist().inv_cdf(0.5 + between("level", level, 0, 1) / 2)
 
 
-def each_arm(moments: Moments) -> Linearised:
-    return Linearised(moments.estimate, _root(moments.variance, moments.estimate), 1.0, 0.0)
+def each_arm(estimate: Cells, variance: Cells) -> Linearised:
+    return Linearised(estimate, _root(variance, estimate), 1.0, 0.0)
 
 
 def compare(values: Cells, scale: str) -> Cells:
@@ -128,19 +126,15 @@ def limits(estimate: Cells, margin: Cells, transform: Transform) -> tuple[Cells,
     lower, upper = np.empty(estimate.shape), np.empty(estimate.shape)
     flat = [array.reshape(-1) for array in (estimate, margin, lower, upper)]
 
-    def fill(start: int) -> None:
-        estimate, margin, lower, upper = (array[start : start + _BLOCK] for array in flat)
+    def fill(block: slice) -> None:
+        estimate, margin, lower, upper = (array[block] for array in flat)
         with np.errstate(all="ignore"):
             lower[:], upper[:] = transform.limits(estimate, margin)
         plain = (margin == 0) | (estimate <= transform.low) | (estimate >= transform.high)
         if plain.any():
             lower[plain], upper[plain] = _plain(estimate[plain], margin[plain])
 
-    if estimate.size <= _BLOCK:
-        fill(0)
-    else:
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-            list(pool.map(fill, range(0, estimate.size, _BLOCK)))
+    in_blocks(fill, estimate.size)
     return lower, upper
 
 

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxipw.core._counts import Counts, count, share, total
+from jaxipw._algebra import share, total
+from jaxipw.core._counts import Counts, count, sum_present
 from jaxipw.core._curves import Curves, hazards
 from jaxipw.core._running import (
     previous,
@@ -21,6 +22,7 @@ from jaxipw.core._running import (
     read_integral,
     running_integral,
     running_sum,
+    sum_into,
     take,
 )
 from jaxipw.core._timeline import Points, Timeline
@@ -33,7 +35,7 @@ _ROUNDING = 1e-14
 class _Term(NamedTuple):
     """One product. The load on a jump is `common`, plus `own` if it is of the quantity's cause."""
 
-    basis: Float[Array, "arm time"] | float
+    basis: Float[Array, "..."] | float  # by slot or, for time lost, by arm and time
     own: BySlot | float
     common: BySlot | float
 
@@ -65,46 +67,52 @@ def naive_variance(
     counts: Counts,
     curves: Curves,
     points: Points,
-) -> Float[Array, "arm cause time"]:
-    timeline, jumps, n_causes = curves.timeline, hazards(counts), counts.events.shape[1]
-    squares = count(timeline, weight**2, n_causes)
+) -> Float[Array, "cause slot"] | Float[Array, "arm cause time"]:
+    """At every slot for a step function. For time lost, which moves between slots, at `points`."""
+    timeline, jumps = curves.timeline, hazards(counts)
+    squares = count(timeline, weight**2, len(counts.events))
     per_weight, any_hazard = _reciprocal(counts.at_risk), total(jumps.hazard)
-    is_product = method == "aalen-johansen"
+    is_product, is_step = method == "aalen-johansen", quantity != "time_lost"
 
-    def of_cause(cause: Array) -> Float[Array, "arm time"]:
-        incidence, hazard = curves.incidence[:, cause], jumps.hazard[:, cause]
+    def of_cause(status: Array, incidence: BySlot, hazard: BySlot, own: BySlot) -> Array:
         undamped = incidence if is_product else previous(timeline, incidence)
         damping = _reciprocal(jumps.spared) if is_product else 1.0
-        view = _Cause(
-            timeline, points, curves.survival, curves.exposed, incidence, undamped, damping
+        terms = _TERMS[quantity](
+            _Cause(timeline, points, curves.survival, curves.exposed, incidence, undamped, damping)
         )
-        terms = _TERMS[quantity](view)
 
         def moves(term: _Term) -> _Fates:
-            other = (term.common * jumps.spared - term.own * hazard) * per_weight
-            survives = -(term.common * any_hazard + term.own * hazard) * per_weight
-            return _Fates(survives, other + term.own * per_weight, other)
-
-        def by_fate(sums: Counts) -> _Fates:
-            own = sums.events[:, cause]
-            return _Fates(sums.survivors, own, total(sums.events) - own)
+            survives, other = -term.common * any_hazard, term.common * jumps.spared
+            if isinstance(term.own, float) and not term.own:  # the causes then share the work
+                return _Fates(*(move * per_weight for move in (survives, other, other)))
+            survives, other = survives - term.own * hazard, other - term.own * hazard
+            return _Fates(*(move * per_weight for move in (survives, other + term.own, other)))
 
         def sum_of_squares(values: Float[Array, " subject"]) -> _Fates:
-            return by_fate(count(timeline, weight**2 * values, n_causes))
+            return _by_fate(timeline, weight**2 * values, status)
 
-        steps = _second_moments(timeline, list(map(moves, terms)), by_fate(squares), sum_of_squares)
-        parts = [
-            (1 + (a != b))
-            * terms[a].basis
-            * terms[b].basis
-            * read(running_sum(timeline, step), points)
-            for (a, b), step in steps.items()
-        ]
+        by_fate = _Fates(squares.survivors, own, total(squares.events) - own)
+        steps = _second_moments(timeline, list(map(moves, terms)), by_fate, sum_of_squares)
+        parts = []
+        for (a, b), step in steps.items():
+            moment = running_sum(timeline, step)
+            moment = moment if is_step else read(moment, points)
+            parts.append((1 + (a != b)) * terms[a].basis * terms[b].basis * moment)
         variance = sum(parts[1:], parts[0])
         return jnp.where(variance < _ROUNDING * sum(map(jnp.abs, parts)), 0, variance)
 
-    n_curves = 1 if quantity == "survival" else n_causes
-    return jax.lax.map(of_cause, jnp.arange(n_curves)).swapaxes(0, 1)
+    by_cause = jnp.arange(1, len(jumps.hazard) + 1), curves.incidence, jumps.hazard, squares.events
+    n_curves = 1 if quantity == "survival" else None
+    return jax.vmap(of_cause, out_axes=-2)(*(values[:n_curves] for values in by_cause))
+
+
+def _by_fate(timeline: Timeline, values: Float[Array, " subject"], status: Array) -> _Fates:
+    def of_those(chosen: Array) -> BySlot:
+        return sum_into(len(timeline.time), timeline.exit, jnp.where(chosen, values, 0))
+
+    own = timeline.status == status
+    survivors = sum_present(timeline, values, timeline.survived)
+    return _Fates(survivors, of_those(own), of_those(~own & (timeline.status > 0)))
 
 
 def _second_moments(
@@ -138,7 +146,7 @@ def _reciprocal(values: BySlot) -> BySlot:
 def _of_incidence(cause: _Cause) -> list[_Term]:
     return [
         _Term(1.0, cause.exposed, cause.undamped * cause.damping),
-        _Term(read(cause.incidence, cause.points), 0.0, -cause.damping),
+        _Term(cause.incidence, 0.0, -cause.damping),
     ]
 
 
@@ -158,6 +166,6 @@ def _of_time_lost(cause: _Cause) -> list[_Term]:
 _TERMS: dict[str, Callable[[_Cause], list[_Term]]] = {
     "cif": _of_incidence,
     "cumulative_hazard": lambda cause: [_Term(1.0, 1.0, 0.0)],
-    "survival": lambda cause: [_Term(read(cause.survival, cause.points), 0.0, -cause.damping)],
+    "survival": lambda cause: [_Term(cause.survival, 0.0, -cause.damping)],
     "time_lost": _of_time_lost,
 }

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxipw._algebra import combine
 from jaxipw.propensity._linear import is_built_in_linear, is_unpenalised_linear, probabilities
 from jaxipw.propensity._model import PropensityModel, minimises_loss
 from jaxipw.propensity._solvers import (
@@ -132,7 +133,7 @@ class Equations:
 
     def influence(self) -> Float[Array, "parameter subject"]:
         """Each subject's first-order effect on the root, which `theta` must be."""
-        return -self.inverse_jacobian() @ (self.terms(self.start) * self.share[None])
+        return combine(-self.inverse_jacobian(), self.terms(self.start) * self.share[None])
 
     def inverse_jacobian(self) -> Matrix:
         return inverse(self.system(self.start)[1])

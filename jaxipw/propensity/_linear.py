@@ -138,6 +138,10 @@ def is_unpenalised_linear(model: PropensityModel) -> bool:
     return is_built_in_linear(model) and not isinstance(model, Ridge)
 
 
+def is_plain_likelihood(model: PropensityModel) -> bool:
+    return type(model) in (Logistic, Probit, Constant)
+
+
 def require_positive(name: str, value: object) -> None:
     if not isinstance(value, Real) or isinstance(value, bool) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a positive number, not {value!r}.")

@@ -1,6 +1,5 @@
 """How many replicates are computed at once, and by how many threads."""
 
-import os
 from typing import NamedTuple
 
 # On a CPU, a chunk whose working set leaves the cache is slower than several that fit.
@@ -26,13 +25,6 @@ class Budget(NamedTuple):
             fitting = min(memory, CPU_CHUNK_BYTES) / self.bytes_per_replicate
             return _clip(fitting, _CPU_CHUNK_REPLICATES)
         return _clip(memory / self.bytes_per_replicate, _ACCELERATOR_CHUNK_REPLICATES)
-
-
-def available_cores() -> int:
-    """Count the cores this process may use, which under Slurm or `taskset` is not all of them."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _clip(count: float, most: int) -> int:

@@ -5,8 +5,9 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
+from jaxipw._host import available_cores
 from jaxipw.replicates._engine import Engine, Finished, Study, find_devices
-from jaxipw.replicates._sizing import Budget, available_cores
+from jaxipw.replicates._sizing import Budget
 
 
 class Threads:

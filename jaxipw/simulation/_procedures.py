@@ -107,7 +107,7 @@ def _moments(
     models: Models, cohort: Cohort, points: Points, kinds: Sequence[str]
 ) -> dict[str, Moments]:
     if kinds and can_sweep("cif", cohort):
-        naive, corrected = sweep("cif", models, cohort, points, "corrected" in kinds)
+        naive, corrected, _ = sweep("cif", models, cohort, points, "corrected" in kinds)
         return {kind: corrected if kind == "corrected" else naive for kind in kinds}
     return {
         kind: moments_by_cell("cif", models, cohort, points, kind == "corrected") for kind in kinds

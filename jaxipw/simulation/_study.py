@@ -62,7 +62,9 @@ class Study(Summarised):
         truth = self._true(lambda curves: curves)
         return self._by_procedure(
             self._axes(),
-            lambda moments: performance(*_columns(each_arm(moments), transform, level), *truth),
+            lambda moments: performance(
+                *_columns(each_arm(*moments[:2]), transform, level), *truth
+            ),
         )
 
     def contrast(self, *, level: float = 0.95) -> pd.DataFrame:
@@ -86,7 +88,7 @@ class Study(Summarised):
         return self._by_procedure(
             {"replicate": np.arange(self._count), **self._axes()},
             lambda moments: dict(
-                zip(names, _columns(each_arm(moments), transform, level), strict=True)
+                zip(names, _columns(each_arm(*moments[:2]), transform, level), strict=True)
             ),
         )
 

@@ -53,7 +53,7 @@ def test_naive_variance_is_the_sum_of_squared_derivatives(method, late):
 @pytest.mark.parametrize("reverse", [False, True])
 def test_the_accelerators_recurrence_is_the_cpus(reverse):
     random = np.random.default_rng(0)
-    factor, term = random.random(21) * (random.random(21) > 0.2), random.normal(size=(21, 3))
+    factor, term = random.random(21) * (random.random(21) > 0.2), random.normal(size=(3, 21))
     factor[[0, -1]] = 0
     assert_allclose(
         _in_parallel(factor, term, reverse), _in_sequence(factor, term, reverse), rtol=1e-13

@@ -1,0 +1,45 @@
+"""Memory and cores for the NumPy work around the compiled programs."""
+
+import math
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+ALIGNMENT = 64  # JAX reads a host array in place if it starts on such a boundary
+_BLOCK = 2**14  # values at a time, so that a formula's intermediate results stay in cache
+_MOST_THREADS = 8
+
+
+def blank(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def available_cores() -> int:
+    """Count the cores this process may use, which under Slurm or `taskset` is not all of them."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def in_blocks(work: Callable[[slice], None], size: int) -> None:
+    """Call `work` on slices that together cover `range(size)`, from several threads."""
+    blocks = [slice(start, start + _BLOCK) for start in range(0, size, _BLOCK)]
+    threads = max(min(available_cores(), len(blocks) // 2, _MOST_THREADS), 1)
+
+    def take_turn(thread: int) -> None:
+        for block in blocks[
+            thread * len(blocks) // threads : (thread + 1) * len(blocks) // threads
+        ]:
+            work(block)
+
+    with ThreadPoolExecutor(threads) as pool:  # which starts no thread until it is given a job
+        jobs = [pool.submit(take_turn, thread) for thread in range(1, threads)]
+        take_turn(0)
+    for job in jobs:
+        job.result()

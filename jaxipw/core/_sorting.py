@@ -1,0 +1,58 @@
+"""Sorting and searching, in NumPy where the arrays are concrete and in JAX where they are not."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int, UInt64
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy, whose sort is several times faster than XLA's, unless an array is JAX's."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def sort_within(
+    key: UInt64[Any, " row"], stratum: Int[Any, " row"], n_strata: int
+) -> tuple[Int[Any, " row"], UInt64[Any, " row"], Int[Any, " row"]]:
+    """The order of the rows by stratum and then by key, and the keys and strata in that order."""
+    if namespace(key, stratum) is jnp:
+        order = jnp.lexsort((key, stratum))
+        return order, key[order], stratum[order]
+
+    # Sorting values is three times as fast as `argsort`, so each row is packed into one: its
+    # stratum, as much of its key as fits, the key's last bit, and its position.
+    high, low = n_strata.bit_length(), len(key).bit_length()
+    packed = stratum.astype(np.uint64) << (64 - high)
+    packed |= (key >> (high + low + 1) << 1 | key & 1) << low
+    packed |= np.arange(len(key), dtype=np.uint64)
+    packed.sort()
+    stratum = (packed >> (64 - high)).astype(np.int32)
+    order = np.bitwise_and(packed, (1 << low) - 1, out=packed).view(np.int64)
+    key = key[order]
+    if np.any((key[1:] < key[:-1]) & (stratum[1:] == stratum[:-1])):
+        # Some keys differ only in the bits that were left out. So few are quick to put right.
+        mended = np.lexsort((key, stratum))
+        order, key = order[mended], key[mended]
+    return order, key, stratum
+
+
+def count_up_to(ordered: Float[Any, " value"], limits: Float[Any, " limit"]) -> Int[Any, " limit"]:
+    """How many of some sorted values are at or below each limit."""
+    xp = namespace(ordered, limits)
+    if xp is jnp or len(limits) < len(ordered) // 8 or np.any(limits[1:] < limits[:-1]):
+        return xp.searchsorted(ordered, limits, side="right").astype(np.int32)
+    # A stable sort merges two sorted runs in linear time.
+    first, last = np.searchsorted(ordered, [-np.inf, limits[-1]], side="right")
+    merged = np.argsort(np.concatenate([ordered[first:last], limits]), kind="stable")
+    places = np.flatnonzero(merged >= last - first)
+    return (places - np.arange(-first, len(limits) - first)).astype(np.int32)
+
+
+def put(array: Any, index: Any, values: Any) -> Any:
+    """The array with `values` at `index`. A NumPy array is changed in place."""
+    if isinstance(array, jax.Array):
+        return array.at[index].set(values)
+    array[index] = values
+    return array
