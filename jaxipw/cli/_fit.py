@@ -1,10 +1,12 @@
 """`jaxipw fit` and `jaxipw fit-multistate`."""
 
+import math
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Annotated, Any, Literal, get_args
 
 import jaxipw
+from jaxipw._errors import InputError
 from jaxipw.cli._analysis import Analysis, Request
 from jaxipw.cli._contents import competing_risks_tables, of_any_fit
 from jaxipw.cli._groups import given, given_in, numbers, refuse
@@ -91,6 +93,8 @@ def fit(
     """Estimate each cause's cumulative incidence had everyone been given each treatment."""
     if output.out is None and "cif" not in (test or ()):
         refuse("without --test cif", horizon=horizon)
+    if horizon is not None and not 0 < horizon < math.inf:
+        raise InputError(f"--horizon must be a positive time, not {horizon:g}.")
     _check_printed(output, scale=inference.scale, separable_effects=separable_effects, test=test)
     request = Request(inference, of, separable_effects, tuple(map(str, test or ())), horizon)
     keywords = given_in(follow_up) | hazards.keywords() | weighting.keywords(models)

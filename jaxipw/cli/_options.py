@@ -8,6 +8,7 @@ import typer
 
 import jaxipw
 from jaxipw._errors import InputError
+from jaxipw._options import whole_number
 from jaxipw.cli._groups import given, given_in, option, refuse
 
 if TYPE_CHECKING:
@@ -77,6 +78,8 @@ class Propensity:
         if self.propensity != "neural-network":
             settings = {"weight_decay": self.weight_decay, "network_seed": self.network_seed}
             refuse("without --propensity neural-network", hidden=self.hidden, **settings)
+        if self.network_seed is not None:  # the library would blame --seed
+            whole_number("--network-seed", self.network_seed, least=0)
 
     def keywords(self) -> dict[str, Any]:
         return given(propensity=self._model(), estimand=self.estimand, truncate=self.truncate)

@@ -89,6 +89,8 @@ def test_flags_become_keywords_of_read_table(keywords):
         ("--bootstrap 9 --interval percentile --transform log", "--transform has no effect"),
         ("--bootstrap 0", "at least 2"),
         ("--test hazard --horizon 5", "--horizon has no effect"),
+        ("--test cif --horizon -1", "--horizon must be"),
+        ("--propensity neural-network --network-seed -1", "--network-seed must be"),
         ("--format csv --test cif", "--test has no effect"),
         ("--format json --separable-effects", "--separable-effects has no effect"),
         ("--format csv --scale ratio", "--scale has no effect"),
