@@ -18,12 +18,13 @@ def total(values: Float[Array, "short ..."]) -> Float[Array, "..."]:
 
 
 def combine(
-    matrix: Float[Array, "result short"], rows: Float[Array, "short long"]
-) -> Float[Array, "result long"]:
+    matrix: Float[Array, "*result short"], rows: Float[Array, "short ..."]
+) -> Float[Array, "..."]:
     """`matrix @ rows`."""
     if len(rows) > _SHORT:
         return matrix @ rows
-    return total(matrix.T[:, :, None] * rows[:, None])
+    first, *rest = (jnp.tensordot(matrix[..., k], rows[k], 0) for k in range(len(rows)))
+    return sum(rest, first)
 
 
 def share(part: Array, whole: Array) -> Array:

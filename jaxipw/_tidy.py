@@ -15,15 +15,20 @@ def tidy(axes: Mapping[str, Labels], values: Mapping[str, Any]) -> pd.DataFrame:
 
     The table takes the arrays of `values` for its own, without copying them.
     """
+    return with_values(label_columns(axes), values)
+
+
+def label_columns(axes: Mapping[str, Labels]) -> dict[str, Any]:
     sizes = [len(labels) for labels in axes.values()]
-    columns: dict[str, Any] = {}
-    for position, (name, labels) in enumerate(axes.items()):
-        columns[name] = _spread(
-            labels, math.prod(sizes[:position]), math.prod(sizes[position + 1 :])
-        )
-    for name, array in values.items():
-        columns[name] = np.require(array, requirements=["C", "W"]).reshape(-1)
-    return pd.DataFrame(columns, copy=False)
+    return {
+        name: _spread(labels, math.prod(sizes[:position]), math.prod(sizes[position + 1 :]))
+        for position, (name, labels) in enumerate(axes.items())
+    }
+
+
+def with_values(labels: dict[str, Any], values: Mapping[str, Any]) -> pd.DataFrame:
+    flat = {name: np.require(x, requirements=["C", "W"]).reshape(-1) for name, x in values.items()}
+    return pd.DataFrame(labels | flat, copy=False)
 
 
 def _spread(labels: Labels, rounds: int, run: int) -> Any:

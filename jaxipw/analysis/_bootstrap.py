@@ -9,8 +9,9 @@ from jaxtyping import Bool
 from jaxipw._options import one_of
 from jaxipw._summary import Summarised, Summary
 from jaxipw.analysis._quantities import quantity_named
-from jaxipw.analysis._replicates import Draws, PercentileErrors, Replicates
+from jaxipw.analysis._replicates import PercentileErrors, Replicates
 from jaxipw.analysis._tables import Tables
+from jaxipw.inference._resampling import Draws
 
 
 class Intervals(TypedDict, total=False):

@@ -53,7 +53,7 @@ def influence_frame(fitted: Fitted, times: Any, of: str | None, variance: str) -
             f"limit of {limits.MAX_INFLUENCE_CELLS:,} numbers. Ask for fewer times."
         )
     influence = DeltaMethod(fitted, times, variance).influence(quantity.name)
-    if (late := times > fitted.last_times(of)[:, :, None]).any():
+    if (late := times > fitted.axis_of(of).known_until[:, :, None]).any():
         warn("Some times are past the end of an arm's follow-up, so their influence is NaN.")
         influence = np.where(late[:, None], np.nan, influence)
     columns = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))

@@ -10,7 +10,7 @@ from jaxtyping import Float, PyTree
 
 from jaxipw._errors import InputError
 from jaxipw._options import one_of, whole_number
-from jaxipw.analysis._distinct import Distinct
+from jaxipw.analysis._distinct import Distinct, pick_steps
 from jaxipw.analysis._fitted import Fitted
 from jaxipw.analysis._padding import bucket, resize
 from jaxipw.core._cohort import Cohort
@@ -54,18 +54,17 @@ class DeltaMethod:
         one_of("variance", self.variance, VARIANCES)
         whole_number("seed", self.seed, least=0)
 
-    def distinct(self, quantity: str) -> Distinct:
+    def start_curves(self, quantity: str) -> Callable[[], Distinct]:
         fitted = self.fitted
         by_slot = is_linear_in_time(fitted, quantity) and _variance.has_steps(quantity, fitted.data)
         if self.variance == "martingale" or not by_slot:
-            return Distinct.of_cells(*self.moments(quantity)[:2])
-        # The steps do not depend on the points, so any will do. JAX works while we find the times.
+            return lambda: Distinct.of_cells(*self.moments(quantity)[:2])
+        # The steps do not depend on the points, so any will do.
         anywhere = Points(
             np.zeros(_FEW_TIMES), np.zeros((fitted.data.n_arms, _FEW_TIMES), np.int32)
         )
         steps = self._start(_sweep, quantity, anywhere, *self._to_sweep).steps
-        slot = locate(fitted.data, self.times).slot
-        return Distinct.of_steps(jax.tree.map(np.asarray, steps), slot)
+        return pick_steps(steps, fitted.data.timeline, locate(fitted.data, self.times).slot)
 
     def moments(self, quantity: str) -> Moments:
         fitted = self.fitted

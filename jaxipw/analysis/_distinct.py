@@ -1,11 +1,13 @@
 """A table at many times repeats each step of a curve, so its columns are found once a step."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxipw._host import in_blocks
+from jaxipw.core._timeline import Timeline
 from jaxipw.inference._intervals import Cells
 from jaxipw.inference._variance import Steps
 
@@ -24,22 +26,6 @@ class Distinct(NamedTuple):
         place = np.arange(estimate.size).reshape(estimate.shape)
         return cls(estimate.ravel(), variance.ravel(), place)
 
-    @classmethod
-    def of_steps(cls, steps: Steps, slot: Int[Any, "arm time"]) -> "Distinct":
-        estimate = steps.estimate
-        if slot.size < estimate.shape[1] // 2:
-            return cls.of_cells(*(values[:, slot].swapaxes(0, 1) for values in steps))
-        # Where a curve does not move, it is the same function of the weights, with the same error.
-        moves = np.ones(estimate.shape, bool)
-        np.not_equal(estimate[:, 1:], estimate[:, :-1], out=moves[:, 1:])
-        first = np.flatnonzero(moves)
-        rank = moves.cumsum().reshape(moves.shape)
-        rank -= 1
-        place = np.empty((len(slot), len(rank), slot.shape[1]), np.intp)
-        for arm, cause in np.ndindex(place.shape[:2]):
-            rank[cause].take(slot[arm], out=place[arm, cause], mode="clip")
-        return cls(estimate.take(first), steps.variance.take(first), place)
-
     def spread(
         self, columns: dict[str, Values], unknown: Bool[np.ndarray, " arm #cause time"]
     ) -> dict[str, Cells]:
@@ -54,3 +40,27 @@ class Distinct(NamedTuple):
         in_blocks(fill, len(place))
         cells[:, np.flatnonzero(np.broadcast_to(unknown, self.place.shape))] = np.nan
         return dict(zip(columns, cells.reshape(-1, *self.place.shape), strict=True))
+
+
+def pick_steps(
+    steps: Steps, timeline: Timeline, slot: Int[Any, "arm time"]
+) -> Callable[[], Distinct]:
+    """Work out which steps a table needs, while JAX may still be computing their values."""
+    n_curves, n_slots = steps.estimate.shape
+    if slot.size < n_slots // 2:
+        return lambda: Distinct.of_cells(*(np.asarray(x)[:, slot].swapaxes(0, 1) for x in steps))
+
+    # A cause's curve moves only at its own events. A lone curve moves at any.
+    moves = np.zeros((n_curves + 1, n_slots), bool)
+    moves[np.minimum(timeline.status, n_curves), timeline.exit] = True
+    moves = moves[1:] | timeline.opens
+    first, rank = np.flatnonzero(moves), moves.cumsum().reshape(moves.shape)
+    rank -= 1
+    place = np.empty((len(slot), n_curves, slot.shape[1]), np.intp)
+    for arm, curve in np.ndindex(place.shape[:2]):
+        rank[curve].take(slot[arm], out=place[arm, curve], mode="clip")
+    return lambda: Distinct(
+        np.take(np.asarray(steps.estimate), first),
+        np.take(np.asarray(steps.variance), first),
+        place,
+    )

@@ -58,7 +58,7 @@ class Figure:
 
     @property
     def _is_on_durations(self) -> bool:
-        return self.fitted.durations_of(self.of) is not None
+        return self.fitted.is_on_durations(self.of)
 
     @property
     def _jump_times(self) -> Float[np.ndarray, " time"]:
@@ -122,7 +122,9 @@ class Figure:
             by_rank = times[np.linspace(0, len(times) - 1, most // 2).astype(int)]
             times = np.append(by_rank, np.linspace(0, last, most // 2))
         return np.unique(
-            np.concatenate([[0], times, np.minimum(fitted.last_times(self.of).ravel(), last)])
+            np.concatenate(
+                [[0], times, np.minimum(fitted.axis_of(self.of).known_until.ravel(), last)]
+            )
         )
 
     def _chosen(self, table: pd.DataFrame) -> pd.DataFrame:

@@ -11,7 +11,13 @@ from jaxipw.analysis._fitted import Fitted, Spells
 from jaxipw.analysis._hazard_models import fit_hazard_models
 from jaxipw.analysis._padding import bucket, resize
 from jaxipw.analysis._results import Fit
-from jaxipw.analysis._risk_sets import entry_doubts, known_until, sweeps_precisely, tie_doubts
+from jaxipw.analysis._risk_sets import (
+    entry_doubts,
+    has_tied_events,
+    sweeps_precisely,
+    tie_doubts,
+    time_axis,
+)
 from jaxipw.analysis._weighting import PendingWeighting, choose_estimator
 from jaxipw.core._cohort import Cohort
 from jaxipw.core._estimator import Estimator
@@ -104,17 +110,17 @@ def _fitted(subjects: Subjects, follow_up: FollowUp, estimator: Estimator) -> Fi
     cox_designs = {option: design for option, design in designs.items() if design is not None}
     pending = PendingWeighting(subjects, estimator, bucket(len(subjects.arm) + n_arms))
     cohort = _cohort(pending.sample, subjects, follow_up, cox_designs).checked()
-    weighting = pending.result()
-    cox, doubts = fit_hazard_models(cohort, cox_designs, subjects.arms, follow_up.causes)
+    # Whatever needs no weights is done while JAX finds them.
+    may_lose_ties = estimator.method == "nelson-aalen" and has_tied_events(cohort.timeline)
+    present = np.asarray(cohort.has_weight)[: len(subjects.arm)]
+    every = Spells(subjects.arm, present, follow_up.entry, follow_up.time, follow_up.status)
+    spells = with_weight(every)
+    calendar = time_axis(spells, n_arms, absorbed=spells.status > 0)
 
-    spells = Spells(
-        subjects.arm, weighting.weight, follow_up.entry, follow_up.time, follow_up.status
-    )
-    spells = with_weight(spells)
-    n_distinct = np.count_nonzero(
-        np.bincount(cohort.timeline.exit * (cohort.timeline.status > 0))[1:]
-    )
-    if estimator.method == "nelson-aalen" and n_distinct < np.count_nonzero(follow_up.status):
+    weighting = pending.result()
+    spells = with_weight(every._replace(weight=weighting.weight))
+    cox, doubts = fit_hazard_models(cohort, cox_designs, subjects.arms, follow_up.causes)
+    if may_lose_ties:
         doubts += tie_doubts(spells, subjects.arms)
     if spells.entry is not None:
         doubts += entry_doubts(spells, subjects.arms)
@@ -125,7 +131,7 @@ def _fitted(subjects: Subjects, follow_up: FollowUp, estimator: Estimator) -> Fi
         models=Models(weighting.solution.theta, cox),
         spells=spells,
         labels={"cause": follow_up.causes},
-        known_until=known_until(spells, n_arms, absorbed=spells.status > 0),
+        calendar=calendar,
         time_unit=follow_up.time_unit,
         cox_designs=cox_designs,
         notes=report_doubts(subjects, weighting, estimator, doubts),

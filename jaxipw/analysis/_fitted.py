@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,11 +28,11 @@ class Spells(NamedTuple):
         return Spells(*(None if array is None else array[chosen] for array in self))  # type: ignore[arg-type]
 
 
-class Durations(NamedTuple):
-    """The time axis of the reset clock's hazards, which is the time since entering a state."""
+class TimeAxis(NamedTuple):
+    """When a fit's curves move, and up to when the data determine them."""
 
     event_times: Float[np.ndarray, " time"]
-    known_until: Float[np.ndarray, "arm transition"]
+    known_until: Float[np.ndarray, " arm #curve"]  # infinite where everyone has failed
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,31 +45,27 @@ class Fitted:
     models: Models
     spells: Spells  # those of positive weight
     labels: dict[str, Sequence[Any]]  # of the causes, or of the states and transitions
-    known_until: Float[np.ndarray, " arm"]  # infinite where everyone has failed
+    calendar: TimeAxis
     time_unit: str | None
     cox_designs: dict[str, Design]
     notes: tuple[str, ...]
     n_stays: int = 0
-    durations: Durations | None = None
+    durations: TimeAxis | None = None  # since entering a state, for the reset clock's hazards
     sweeps_precisely: bool = True
 
-    @cached_property
-    def event_times(self) -> Float[np.ndarray, " time"]:
-        return np.unique(self.spells.exit[self.spells.status > 0])
+    def is_on_durations(self, quantity: str | None) -> bool:
+        return self.durations is not None and quantity == "cumulative_hazard"
 
-    def durations_of(self, quantity: str | None) -> Durations | None:
-        return self.durations if quantity == "cumulative_hazard" else None
+    def axis_of(self, quantity: str | None) -> TimeAxis:
+        return (
+            self.durations if self.durations and self.is_on_durations(quantity) else self.calendar
+        )
 
     def times(self, times: Any, quantity: str | None = None) -> Float[np.ndarray, " time"]:
         """The times given, or else every event time."""
         if times is None:
-            return (self.durations_of(quantity) or self).event_times
+            return self.axis_of(quantity).event_times
         return as_times(times, self.time_unit)
-
-    def last_times(self, quantity: str | None) -> Float[np.ndarray, " arm #curve"]:
-        """Up to when the data determine a quantity's curves."""
-        durations = self.durations_of(quantity)
-        return durations.known_until if durations else self.known_until[:, None]
 
     @property
     def sizes(self) -> tuple[int, int, int]:

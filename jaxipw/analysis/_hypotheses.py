@@ -12,6 +12,7 @@ from jaxipw.analysis._delta_method import DeltaMethod
 from jaxipw.analysis._fitted import Fitted
 from jaxipw.analysis._quantities import require_support
 from jaxipw.inference._intervals import wald_test
+from jaxipw.inputs import as_times
 from jaxipw.inputs._messages import listing
 
 
@@ -54,12 +55,13 @@ def _horizon(fitted: Fitted, horizon: Any) -> np.ndarray:
         return np.array(
             [min(spells.exit[spells.arm == arm].max() for arm in np.unique(spells.arm))]
         )
-    times, arm = fitted.times(horizon), int(fitted.known_until.argmin())
-    if len(times) != 1 or times[0] == 0:
+    time, *others = as_times(horizon, fitted.time_unit, "horizon")
+    if others or time == 0:
         raise InputError(f"horizon must be one positive time, not {horizon!r}.")
-    if times[0] > fitted.known_until[arm]:
+    ends = fitted.calendar.known_until[:, 0]
+    if time > ends.min():
         raise InputError(
-            f"The horizon {times[0]:g} is past the end of follow-up in arm "
-            f"{fitted.subjects.arms[arm]!r}. Choose one up to {fitted.known_until[arm]:g}."
+            f"The horizon {time:g} is past the end of follow-up in arm "
+            f"{fitted.subjects.arms[ends.argmin()]!r}. Choose one up to {ends.min():g}."
         )
-    return times
+    return np.array([time])

@@ -14,7 +14,7 @@ from jaxipw.analysis._fitted import Fitted, Spells
 from jaxipw.analysis._padding import bucket, resize
 from jaxipw.analysis._reset_clock import check_reset, duration_axis, lattice, since_arrival
 from jaxipw.analysis._results import MultistateFit
-from jaxipw.analysis._risk_sets import entry_doubts, known_until
+from jaxipw.analysis._risk_sets import entry_doubts, time_axis
 from jaxipw.analysis._weighting import PendingWeighting, choose_estimator
 from jaxipw.core._estimator import Estimator
 from jaxipw.core._histories import Histories, Transitions
@@ -133,7 +133,7 @@ def _fitted(subjects: Subjects, stays: Stays, estimator: Estimator, clock: str) 
         models=Models(weighting.solution.theta, {}),
         spells=spells,
         labels={"state": stays.states, "transition": names},
-        known_until=known_until(spells, n_arms, absorbed),
+        calendar=time_axis(spells, n_arms, absorbed),
         time_unit=stays.time_unit,
         cox_designs={},
         notes=report_doubts(subjects, weighting, estimator, doubts),

@@ -1,6 +1,7 @@
 """Runs a fit's bootstrap, and finds errors from its replicates."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,18 +13,32 @@ from jaxipw._errors import EstimationError, InputError, warn
 from jaxipw._options import one_of, whole_number
 from jaxipw.analysis._distinct import Distinct
 from jaxipw.analysis._fitted import Fitted
-from jaxipw.analysis._padding import bucket, resize, slot_bucket
+from jaxipw.analysis._padding import bucket, slot_bucket
 from jaxipw.analysis._quantities import available
-from jaxipw.core._evaluate import evaluate_all, locate
+from jaxipw.core._evaluate import Data, evaluate_all, locate
+from jaxipw.core._models import Models
+from jaxipw.core._timeline import Points
 from jaxipw.inference._intervals import Cells, Linearised, compare
-from jaxipw.inference._resampling import SCHEMES, Units, replicate_bytes, resample
+from jaxipw.inference._resampling import (
+    SCHEMES,
+    Draws,
+    Original,
+    centred,
+    moments_of,
+    prepare,
+    replicate_bytes,
+    resample,
+)
 from jaxipw.inference._response import Moments
 from jaxipw.inputs import limits
 from jaxipw.replicates import Resources, run
 
-Draws = Float[np.ndarray, "replicate arm cause time"]
 
-_estimate = jax.jit(evaluate_all, static_argnums=0)
+@jax.jit(static_argnums=(0, 4))
+def _prepare(
+    quantities: tuple[str, ...], models: Models, data: Data, points: Points, in_order: bool
+) -> tuple[dict[str, Array], Original]:
+    return evaluate_all(quantities, models, data, points), prepare(models, data, points, in_order)
 
 
 @dataclass(frozen=True)
@@ -31,8 +46,8 @@ class _Task:
     quantities: tuple[str, ...]
     scheme: str
 
-    def __call__(self, key: PRNGKeyArray, shared: Any) -> dict[str, Array]:
-        estimates, outcome = resample(key, self.quantities, self.scheme, *shared)
+    def __call__(self, key: PRNGKeyArray, original: Original) -> dict[str, Array]:
+        estimates, outcome = resample(key, self.quantities, self.scheme, original)
         return estimates | outcome._asdict()
 
 
@@ -90,38 +105,32 @@ class Replicates:
             self._run((quantity,), Resources())
         return self._draws[quantity]
 
-    def distinct(self, quantity: str) -> Distinct:
-        return Distinct.of_cells(*self.moments(quantity)[:2])
+    def start_curves(self, quantity: str) -> Callable[[], Distinct]:
+        return lambda: Distinct.of_cells(*self.moments(quantity)[:2])
 
     def moments(self, quantity: str) -> Moments:
-        centred = self._centred(quantity)
-        variance, covariance = (
-            np.sum(centred * other, axis=0) / (len(centred) - 1)
-            for other in (centred, centred[:, :1])
-        )
-        return Moments(self._estimates[quantity].copy(), variance, covariance)
+        return moments_of(self._estimates[quantity].copy(), self.draws(quantity), self.failed)
 
     def largest_deviations(
         self, quantity: str, result: Linearised
     ) -> Float[np.ndarray, "draw arm cause"]:
-        centred, (own, reference) = self._centred(quantity), result.standardised()
-        return np.abs(own * centred + reference * centred[:, :1]).max(axis=-1)
-
-    def _centred(self, quantity: str) -> Draws:
-        draws = self.draws(quantity)[~self.failed]
-        return draws - draws.mean(axis=0)
+        errors = centred(self.draws(quantity), self.failed)[~self.failed]
+        own, reference = result.standardised()
+        return np.abs(own * errors + reference * errors[:, :1]).max(axis=-1)
 
     def _run(self, quantities: tuple[str, ...], resources: Resources) -> dict[str, np.ndarray]:
         fitted = self.fitted
         n_subjects, n_rows, n_slots = fitted.sizes
         subjects, rows = (bucket(n + bool(fitted.n_stays), least=64) for n in (n_subjects, n_rows))
         models, data = fitted.resized(subjects, rows, slot_bucket(n_slots, rows, tight=True))
-        points = locate(data, self.times)
+        in_order = data.cluster is None and bool(fitted.weighting.weight.all())
         with jax.enable_x64(True):
-            self._estimates |= jax.tree.map(np.asarray, _estimate(quantities, models, data, points))
+            prepared = _prepare(quantities, models, data, locate(data, self.times), in_order)
+        estimates, original = jax.tree.map(np.asarray, prepared)
+        self._estimates |= estimates
         outputs = run(
             _Task(quantities, self.scheme),
-            (models, data, points, _units(fitted, subjects)),
+            original,
             replicates=self.count,
             seed=self.seed,
             bytes_per_replicate=replicate_bytes(data),
@@ -169,15 +178,3 @@ class PercentileErrors:
             lower = np.quantile(np.where(np.isnan(draws), 0, draws), (1 - level) / 2, axis=0)
             upper = np.quantile(np.where(np.isnan(draws), np.inf, draws), (1 + level) / 2, axis=0)
         return lower, np.where(np.isnan(upper), np.inf, upper)
-
-
-def _units(fitted: Fitted, size: int) -> Units:
-    """A subject of weight 0 is not drawn, so that it has no effect."""
-    subjects = fitted.subjects
-    if subjects.cluster is not None:
-        return Units(np.int32(subjects.n_clusters), resize(subjects.cluster, size))
-    has_weight = fitted.weighting.weight > 0
-    if has_weight.all():
-        return Units(np.int32(len(has_weight)), None)
-    position = np.maximum(np.cumsum(has_weight, dtype=np.int32) - 1, 0)
-    return Units(np.int32(has_weight.sum()), resize(position, size))

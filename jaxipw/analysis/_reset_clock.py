@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxipw._errors import InputError
-from jaxipw.analysis._fitted import Durations, Spells
-from jaxipw.analysis._risk_sets import known_until
+from jaxipw.analysis._fitted import Spells, TimeAxis
+from jaxipw.analysis._risk_sets import time_axis
 from jaxipw.core._histories import Transitions, downstream_order
 from jaxipw.inputs import Stays, Subjects
 from jaxipw.inputs._messages import listing
@@ -55,14 +55,10 @@ def since_arrival(spells: Spells, is_first: Bool[np.ndarray, " stay"], n_states:
     )
 
 
-def duration_axis(
-    spells: Spells, transitions: Transitions, n_arms: int, n_states: int
-) -> Durations:
-    ends = known_until(spells, n_arms * n_states, absorbed=spells.status > 0)
+def duration_axis(spells: Spells, transitions: Transitions, n_arms: int, n_states: int) -> TimeAxis:
+    axis = time_axis(spells, n_arms * n_states, absorbed=spells.status > 0)
     sources = [source for source, _ in transitions]
-    return Durations(
-        np.unique(spells.exit[spells.status > 0]), ends.reshape(n_arms, -1)[:, sources]
-    )
+    return axis._replace(known_until=axis.known_until.reshape(n_arms, -1)[:, sources])
 
 
 def lattice(spells: Spells) -> tuple[float, int]:

@@ -8,7 +8,8 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxipw._tidy import tidy
-from jaxipw.analysis._fitted import Fitted, Spells
+from jaxipw.analysis._fitted import Fitted, Spells, TimeAxis
+from jaxipw.core._timeline import Timeline
 
 Times = Float[np.ndarray, " time"]
 
@@ -61,17 +62,15 @@ def _sum_from(when: np.ndarray, values: np.ndarray, times: Times) -> Times:
     return binned[:0:-1].cumsum(dtype=float)[::-1]
 
 
-def known_until(
-    spells: Spells, n_arms: int, absorbed: Bool[np.ndarray, " spell"]
-) -> Float[np.ndarray, " arm"]:
-    """The end of each arm's follow-up, or infinity if all who were left by then were absorbed."""
-    ends = np.empty(n_arms)
+def time_axis(spells: Spells, n_arms: int, absorbed: Bool[np.ndarray, " spell"]) -> TimeAxis:
+    """Curves are known to the end of an arm's follow-up, or for ever if all were then absorbed."""
+    ends = np.empty((n_arms, 1))
     for arm in range(n_arms):
         in_arm = spells.arm == arm
         last = (spells.exit * in_arm).max()
         left = absorbed[in_arm & (spells.exit == last)]
         ends[arm] = np.inf if left.size and left.all() else last
-    return ends
+    return TimeAxis(np.unique(spells.exit[spells.status > 0]), ends)
 
 
 class _Jumps(NamedTuple):
@@ -88,6 +87,10 @@ class _Jumps(NamedTuple):
         )
         events = np.bincount(place, spells.weight[failed], len(time))
         return cls(time, number, events, np.maximum(_sum_at_risk(spells, time, 1), events))
+
+
+def has_tied_events(timeline: Timeline) -> bool:
+    return bool(np.bincount(timeline.exit * (timeline.status > 0))[1:].max(initial=0) > 1)
 
 
 def tie_doubts(spells: Spells, arms: Sequence[Any]) -> Iterator[str]:

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxipw._errors import InputError, warn
 from jaxipw._options import one_of
-from jaxipw._tidy import tidy
+from jaxipw._tidy import label_columns, tidy, with_values
 from jaxipw.analysis._distinct import Distinct
 from jaxipw.analysis._fitted import Fitted
 from jaxipw.analysis._quantities import Quantity, quantity_named, require_support
@@ -41,8 +41,8 @@ class Errors(Protocol):
     @property
     def times(self) -> Float[np.ndarray, " time"]: ...
 
-    def distinct(self, quantity: str) -> Distinct:
-        """Each arm's curves alone, which can take less work than their `moments`."""
+    def start_curves(self, quantity: str) -> Callable[[], Distinct]:
+        """Start on the curves, without their covariances, and return what waits for them."""
 
     def moments(self, quantity: str) -> Moments: ...
 
@@ -77,7 +77,9 @@ class Tables:
         allowed = list(TRANSFORMS) if quantity.is_probability else ["log", "plain"]
         name = self._transform_among(allowed, quantity.name)
         transform = (OF_SURVIVAL if quantity.name == "survival" else TRANSFORMS)[name]
-        distinct = self.errors.distinct(quantity.name)
+        finish = self.errors.start_curves(quantity.name)
+        labels = label_columns({"arm": fitted.subjects.arms, **self._axes(quantity.axis)})
+        distinct = finish()
         result = each_arm(self._within_bounds(distinct.estimate, quantity), distinct.variance)
         columns = self._pointwise(quantity.name, result, transform, None, slice(None))
         columns = distinct.spread(columns, self._unknown(of))
@@ -86,7 +88,7 @@ class Tables:
             columns |= self._band(quantity.name, result, transform, slice(None))
         if quantity.is_probability:
             self._keep_probable(columns, name)
-        return tidy({"arm": fitted.subjects.arms, **self._axes(quantity.axis)}, columns)
+        return with_values(labels, columns)
 
     def contrast(self, of: str | None, scale: str) -> pd.DataFrame:
         fitted = self.errors.fitted
@@ -143,14 +145,17 @@ class Tables:
     ) -> Bool[np.ndarray, " arm #cause time"]:
         """The times past the end of each arm's follow-up."""
         fitted, times = self.errors.fitted, self.errors.times
-        labels, ends = np.array(fitted.subjects.arms, object)[arms], fitted.last_times(of)[arms]
+        labels, ends = (
+            np.array(fitted.subjects.arms, object)[arms],
+            fitted.axis_of(of).known_until[arms],
+        )
         ended = [
             f"{end:g} in arm {arm!r}"
             for arm, end in zip(labels, ends.min(axis=1), strict=True)
             if end < times.max()
         ]
         if ended:
-            what = "Follow-up of a state" if fitted.durations_of(of) else "Follow-up"
+            what = "Follow-up of a state" if fitted.is_on_durations(of) else "Follow-up"
             self.report(f"{what} ends at time {' and '.join(ended)}, so later estimates are NaN.")
         return times > ends[:, :, None]
 

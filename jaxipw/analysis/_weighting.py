@@ -38,7 +38,7 @@ class PendingWeighting:
 
     def __init__(self, subjects: Subjects, estimator: Estimator, size: int) -> None:
         design, model = subjects.design, estimator.model
-        known = subjects.known_propensity is not None or subjects.known_weight is not None
+        known = not subjects.estimates_propensity
         self._subjects = subjects
         self._rescaled = None if known else rescaling(model, design.standardise, design.whiten)
         case_weight, case_unit = _near_one(subjects.case_weight)
@@ -65,7 +65,7 @@ class PendingWeighting:
         n_subjects, model = len(self._subjects.arm), self.sample.estimator.model
         solution = solution._replace(at_boundary=solution.at_boundary[:n_subjects])
         if propensity is not None:
-            propensity = propensity[:n_subjects]
+            propensity = propensity.T[:n_subjects]
             if not is_built_in(model):
                 check_total(model, propensity.sum(axis=1))
         raise_if_unsolved(solution, self._subjects, model)
@@ -81,10 +81,8 @@ def choose_estimator(
 ) -> Estimator:
     estimator = Estimator.checked(propensity, estimand, method, truncate, n_arms=len(subjects.arms))
     model = estimator.model
-    known = subjects.known_propensity is not None or subjects.known_weight is not None
-    if (covariates is None or not np.size(covariates)) and not (
-        known or isinstance(model, Constant)
-    ):
+    needs_covariates = subjects.estimates_propensity and not isinstance(model, Constant)
+    if needs_covariates and (covariates is None or not np.size(covariates)):
         raise InputError(
             f"The propensity model {model!r} has no covariates. Give covariates=, or "
             'propensity="constant" for unadjusted curves, or known_propensity or known_weights.'
@@ -103,15 +101,9 @@ def choose_estimator(
 @jax.jit
 def _solve_weights(sample: Sample) -> tuple[Solution, Array | None, Array, Array | None]:
     solution = solve_propensity(sample)
-    propensity = (
-        None if sample.known_weight is not None else fitted_propensity(solution.theta, sample)
-    )
-    return (
-        solution,
-        propensity,
-        weights(solution.theta, sample),
-        quadratic_form(solution.theta, sample),
-    )
+    theta = solution.theta
+    by_arm = None if sample.known_weight is not None else fitted_propensity(theta, sample).T
+    return solution, by_arm, weights(theta, sample), quadratic_form(theta, sample)
 
 
 def _near_one(weight: Float[np.ndarray, " subject"] | None) -> tuple[Any, float]:

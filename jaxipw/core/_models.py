@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
@@ -67,9 +66,5 @@ def fit_models(sample: Sample, start: Models | None = None) -> tuple[Models, Out
 
 
 def _has_empty_arm(sample: Sample) -> Bool[Array, ""]:
-    present = sample.case_weight > 0
-    if sample.known_weight is not None:
-        present &= sample.known_weight > 0
-    return ~jnp.all(
-        jax.vmap(lambda a: jnp.any(present & (sample.arm == a)))(jnp.arange(sample.n_arms))
-    )
+    in_arm = sample.arm[None] == jnp.arange(sample.n_arms)[:, None]
+    return ~jnp.all(jnp.any(in_arm & sample.has_weight[None], axis=1))

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxipw.core._estimator import Estimator
 from jaxipw.propensity._estimands import balance
@@ -40,6 +40,11 @@ class Sample:
     @property
     def estimates_propensity(self) -> bool:
         return self.known_propensity is None and self.known_weight is None
+
+    @property
+    def has_weight(self) -> Bool[Array, " subject"]:
+        present = self.case_weight > 0
+        return present if self.known_weight is None else present & (self.known_weight > 0)
 
     def equations(self, theta: PyTree) -> Equations:
         return Equations(self.estimator.model, theta, self.design.T, self.arm, self.case_weight)

@@ -5,45 +5,73 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt64
 
 from jaxipw.core._evaluate import Data, Estimates, evaluate_all
 from jaxipw.core._histories import Histories
 from jaxipw.core._models import Models, Outcome, fit_models
 from jaxipw.core._running import sum_into, take
+from jaxipw.core._sorting import namespace
 from jaxipw.core._timeline import Points
+from jaxipw.inference._response import Moments
 
 SCHEMES = ("multinomial", "bayesian")
 
+Draws = Float[Any, "replicate arm cause time"]
 
-class Units(NamedTuple):
-    """What is resampled: subjects or clusters, numbered from 0."""
 
-    size: Int[Any, ""]
-    of_subject: Int[Array, " subject"] | None  # None: the first `size` subjects themselves
+class Original(NamedTuple):
+    """A fit, with what all of its resamples share. Units are subjects or else clusters."""
+
+    models: Models
+    data: Data
+    points: Points
+    n_units: Int[Any, ""]
+    unit: Int[Array, " subject"] | None  # None: the first `n_units` subjects themselves
+
+
+def prepare(models: Models, data: Data, points: Points, in_order: bool) -> Original:
+    """`in_order` says that there are no clusters, and no subject of weight 0 but for padding."""
+    unit = jnp.arange(len(data.arm)) if data.cluster is None else data.cluster
+    # A unit of weight 0 is not drawn, so that it has no effect.
+    drawn = sum_into(len(unit), unit, 1.0 * data.has_weight) > 0
+    number = None if in_order else jnp.maximum(jnp.cumsum(drawn) - 1, 0)[unit]
+    return Original(models, data, points, jnp.sum(drawn), number)
 
 
 def resample(
-    key: PRNGKeyArray,
-    quantities: tuple[str, ...],
-    scheme: str,
-    models: Models,
-    data: Data,
-    points: Points,
-    units: Units,
+    key: PRNGKeyArray, quantities: tuple[str, ...], scheme: str, original: Original
 ) -> tuple[dict[str, Estimates], Outcome]:
-    """Refit every model, starting from `models`, and evaluate. A failed replicate is NaN."""
-    multiplier = _multipliers(key, scheme, units.size, len(data.arm))
-    if units.of_subject is not None:
-        multiplier = take(multiplier, units.of_subject)
+    """Refit every model, and evaluate. A failed replicate is NaN."""
+    data = original.data
+    multiplier = _multipliers(key, scheme, original.n_units, len(data.arm))
+    if original.unit is not None:
+        multiplier = take(multiplier, original.unit)
     data = data.with_case_weight(data.case_weight * multiplier)
-    models, outcome = fit_models(data, models)
-    estimates = evaluate_all(quantities, models, data, points)
+    models, outcome = fit_models(data, original.models)
+    estimates = evaluate_all(quantities, models, data, original.points)
     failed = outcome.failed
     for values in estimates.values():
         failed |= ~jnp.all(jnp.isfinite(values))
     estimates = {name: jnp.where(failed, jnp.nan, values) for name, values in estimates.items()}
     return estimates, Outcome(failed, outcome.at_limit & ~failed)
+
+
+def centred(draws: Draws, failed: Bool[Any, " replicate"]) -> Draws:
+    """Departures from the mean of the replicates that did not fail, and 0 for those that did."""
+    xp, lost = namespace(draws), failed[:, None, None, None]
+    mean = xp.sum(xp.where(lost, 0, draws), axis=0, keepdims=True) / xp.sum(~failed)
+    return xp.where(lost, 0, draws - mean)
+
+
+def moments_of(
+    estimate: Float[Any, "arm cause time"], draws: Draws, failed: Bool[Any, " replicate"]
+) -> Moments:
+    """From the replicates that did not fail, in NumPy or in JAX. NaN with fewer than two."""
+    xp, errors = namespace(draws), centred(draws, failed)
+    freedom = xp.where(xp.sum(~failed) > 1, xp.sum(~failed) - 1, np.nan)
+    products = (xp.sum(errors * other, axis=0) / freedom for other in (errors, errors[:, :1]))
+    return Moments(estimate, *products)
 
 
 def replicate_bytes(data: Data) -> float:
@@ -57,8 +85,19 @@ def replicate_bytes(data: Data) -> float:
 def _multipliers(key: PRNGKeyArray, scheme: str, count: Array, size: int) -> Float[Array, " unit"]:
     if scheme == "bayesian":
         return jax.random.exponential(key, (size,))
-    # Each 64 random bits make two draws, at a quarter of the cost of `randint`.
-    bits = jax.random.bits(key, (-(-size // 2),), np.uint64)
-    halves = jnp.stack([bits >> 32, bits & 0xFFFFFFFF], axis=1).ravel()[:size]
-    drawn = (halves * jnp.asarray(count, np.uint64) >> 32).astype(np.int32)
+    high, low = jax.random.key_data(key).astype(np.uint64)
+    bits = split_mix(high << 32 | low, size) >> 32
+    drawn = (bits * jnp.asarray(count, np.uint64) >> 32).astype(np.int32)
     return sum_into(size, drawn, (jnp.arange(size) < count).astype(float))
+
+
+def split_mix(seed: UInt64[Array, ""], size: int) -> UInt64[Array, " draw"]:
+    """The first outputs of the SplitMix64 generator.
+
+    On a CPU, JAX's Threefry would take a fifth of a replicate's time. Its Philox is quick, but
+    draws other numbers in other releases, and a seed must keep its meaning.
+    """
+    bits = seed + jnp.arange(1, size + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ bits >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ bits >> 27) * np.uint64(0x94D049BB133111EB)
+    return bits ^ bits >> 31

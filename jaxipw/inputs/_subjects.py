@@ -54,6 +54,10 @@ class Subjects:
     columns: dict[str, Hashable]
     notes: tuple[str, ...] = ()
 
+    @property
+    def estimates_propensity(self) -> bool:
+        return self.known_propensity is None and self.known_weight is None
+
 
 def positive(*factors: Float[np.ndarray, " subject"] | None) -> Mask | None:
     """The subjects to whom each of these weights is positive, or None if that is everyone."""

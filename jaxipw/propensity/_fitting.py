@@ -1,10 +1,12 @@
 """Fit any propensity model, and find each subject's influence on its parameters."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -58,9 +60,7 @@ class Equations:
         case_weight: Float[Array, " subject"],
     ) -> None:
         self.model, self.covariates, self.arm = model, covariates, arm
-        # Where they fit in cache, all Newton steps and replicates share the covariates' products.
-        is_small = covariates.size * covariates.shape[1] <= _CACHED_PRODUCTS
-        self._products = covariates.T[:, None] * covariates.T[None] if is_small else None
+        self._gram = _weighted_gram(covariates.T)
         self.share = case_weight / jnp.sum(case_weight)
         self.start, self.unravel = ravel_pytree(
             jax.tree.map(lambda x: jnp.asarray(x, float), theta)
@@ -94,7 +94,7 @@ class Equations:
         if is_unpenalised_linear(self.model):
             x, value, slope = self._through_predictor(point)
             mean = x @ (value * self.share[None]).T
-            jacobian = self._gram(x, slope * self.share[None, None])
+            jacobian = self._gram(len(x), slope * self.share[None, None])
             return mean.ravel(), jacobian.reshape(len(point), len(point))
         # A few columns at a time: all at once would take subjects by parameters squared.
         mean, derivative = jax.linearize(self.mean, point)
@@ -119,17 +119,10 @@ class Equations:
         )
         return self.covariates.T[: len(theta)], value, slope
 
-    def _gram(
-        self, x: Design, weight: Float[Array, "arm arm subject"]
-    ) -> Float[Array, "feature arm feature arm"]:
-        if self._products is not None:
-            return jnp.einsum("fgi,abi->fagb", self._products[: len(x), : len(x)], weight)
-        return jnp.einsum("fi,agbi->fagb", x, x[None, :, None] * weight[:, None])
-
     def predictor(self, point: Vector) -> Float[Array, "arm subject"]:
         """Of a linear model, for each arm but the reference."""
         theta = self.unravel(point)
-        return theta.reshape(len(theta), -1).T @ self.covariates.T[: len(theta)]
+        return combine(theta.reshape(len(theta), -1).T, self.covariates.T[: len(theta)])
 
     def influence(self) -> Float[Array, "parameter subject"]:
         """Each subject's first-order effect on the root, which `theta` must be."""
@@ -137,6 +130,23 @@ class Equations:
 
     def inverse_jacobian(self) -> Matrix:
         return inverse(self.system(self.start)[1])
+
+
+def _weighted_gram(
+    design: Design,
+) -> Callable[[int, Float[Array, "arm arm subject"]], Float[Array, "feature arm feature arm"]]:
+    """A function that sums the weighted products of the first so many features."""
+    rows, columns = np.tril_indices(len(design))
+    if len(rows) * design.shape[1] > _CACHED_PRODUCTS:
+        return lambda size, weight: jnp.einsum(
+            "fi,agbi->fagb", design[:size], design[None, :size, None] * weight[:, None]
+        )
+    # Where they fit in cache, all Newton steps and replicates share the products.
+    products, place = design[rows] * design[columns], np.empty((len(design),) * 2, int)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    return lambda size, weight: jnp.einsum("pi,abi->pab", products, weight)[
+        place[:size, :size]
+    ].swapaxes(1, 2)
 
 
 def solve(equations: Equations) -> Solution:

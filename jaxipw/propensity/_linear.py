@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxipw._algebra import combine
 from jaxipw._errors import InputError
 from jaxipw.propensity._estimands import TILTS, balance
 from jaxipw.propensity._model import PropensityModel, is_built_in, own_arm
@@ -47,7 +48,7 @@ class LinearModel(PropensityModel):
         return self._cdf(jnp.array([-1.0, 1.0]) * predictor)
 
     def _predictor(self, theta: Coefficients, x: Row) -> Float[Array, "*arm"]:
-        return theta.T @ x  # in this order, derivatives in theta come out subjects last
+        return combine(theta.T, x)  # in this order, derivatives in theta come out subjects last
 
 
 class Logistic(LinearModel):
@@ -76,7 +77,7 @@ class Constant(LinearModel):
         return super().init(1, n_arms)
 
     def _predictor(self, theta: Coefficients, x: Row) -> Float[Array, "*arm"]:
-        return theta.T @ x[:1]
+        return theta[0] * x[0]
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,8 @@ class Budget(NamedTuple):
     def _largest_chunk(self, platform: str, memory: float) -> int:
         if platform == "cpu":
             fitting = min(memory, CPU_CHUNK_BYTES) / self.bytes_per_replicate
-            return _clip(fitting, _CPU_CHUNK_REPLICATES)
+            # A power of 2 fills the vector registers.
+            return 1 << (_clip(fitting, _CPU_CHUNK_REPLICATES).bit_length() - 1)
         return _clip(memory / self.bytes_per_replicate, _ACCELERATOR_CHUNK_REPLICATES)
 
 

@@ -13,7 +13,7 @@ from jaxipw.core._evaluate import evaluate, locate
 from jaxipw.core._models import Models, fit_models
 from jaxipw.core._timeline import Points
 from jaxipw.inference._passes import moments_by_cell
-from jaxipw.inference._resampling import Units, resample
+from jaxipw.inference._resampling import Original, moments_of, prepare, resample
 from jaxipw.inference._response import Moments
 from jaxipw.inference._variance import can_sweep, sweep
 from jaxipw.simulation._data import Data, Design, draw
@@ -88,8 +88,10 @@ class Plan:
             plain = replace(cohort, estimator=estimator, censoring=None, outcome=None)
             results["weighted-aj"] = _moments(models, plain, points, ["naive"])["naive"]
         if "bootstrap" in self.procedures:
+            in_order = data.cluster is None and data.case_weight is None
+            original = prepare(models, cohort, points, in_order)
             results["bootstrap"], lost = _bootstrap(
-                for_bootstrap, self.bootstrap, self._resamples_at_once, models, cohort, points
+                for_bootstrap, self.bootstrap, self._resamples_at_once, original
             )
             outputs["failed_resamples"] = jnp.where(outcome.failed, 0, lost)
         failed = dict.fromkeys(results, outcome.failed)
@@ -115,32 +117,21 @@ def _moments(
 
 
 def _bootstrap(
-    key: PRNGKeyArray, count: int, batch: int, models: Models, cohort: Cohort, points: Points
+    key: PRNGKeyArray, count: int, batch: int, original: Original
 ) -> tuple[Moments, Array]:
     """The moments, and how many resamples failed."""
-    units = _units(cohort)
 
     def one(index: Array) -> tuple[Array, Array]:
-        arguments = ("cif",), "multinomial", models, cohort, points, units
-        estimates, outcome = resample(jax.random.fold_in(key, index), *arguments)
+        estimates, outcome = resample(
+            jax.random.fold_in(key, index), ("cif",), "multinomial", original
+        )
         return estimates["cif"], outcome.failed
 
     # Whole batches only, since a remainder would be compiled as a second copy.
     indices = jnp.arange(-(-count // batch) * batch)
     draws, failed = (x[:count] for x in jax.lax.map(one, indices, batch_size=batch))
-    centred = jnp.nan_to_num(draws - jnp.nanmean(draws, axis=0, keepdims=True))
-    kept = jnp.where(jnp.sum(~failed) > 1, jnp.sum(~failed), jnp.nan)
-    variance, covariance = (
-        jnp.sum(centred * x, axis=0) / (kept - 1) for x in (centred, centred[:, :1])
-    )
-    return Moments(evaluate("cif", models, cohort, points), variance, covariance), jnp.sum(failed)
-
-
-def _units(cohort: Cohort) -> Units:
-    """Subjects or clusters of positive weight, numbered without gaps."""
-    unit = jnp.arange(len(cohort.arm)) if cohort.cluster is None else cohort.cluster
-    has_weight = jax.ops.segment_sum(cohort.case_weight, unit, len(unit)) > 0
-    return Units(jnp.sum(has_weight), jnp.maximum(jnp.cumsum(has_weight) - 1, 0)[unit])
+    estimate = evaluate("cif", original.models, original.data, original.points)
+    return moments_of(estimate, draws, failed), jnp.sum(failed)
 
 
 def _past_follow_up(cohort: Cohort, times: Float[Array, " time"]) -> Bool[Array, " time"]:
