@@ -11,6 +11,7 @@ from bench.harness import machine, processes, runner
 
 BENCHMARKS = (
     "main_job",
+    "stages",
     "r_peers",
     "scaling",
     "covariates",
@@ -46,7 +47,8 @@ def main() -> int:
             traceback.print_exc()
             print(f"\n**Failed:** {name}", flush=True)
             verdicts["failed"] += 1
-    print("\nIn all:", ", ".join(f"{count} {verdict}" for verdict, count in verdicts.items()))
+    if verdicts:
+        print("\nIn all:", ", ".join(f"{count} {verdict}" for verdict, count in verdicts.items()))
     return int(verdicts["missed"] + verdicts["failed"] > 0)
 
 

@@ -9,14 +9,21 @@ from typing import Any
 import numpy as np
 
 ALIGNMENT = 64  # JAX reads a host array in place if it starts on such a boundary
+_HUGE_PAGE = 2**21
 _BLOCK = 2**14  # values at a time, so that a formula's intermediate results stay in cache
 _MOST_THREADS = 8
 
 
 def blank(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """An uninitialised array that JAX can read in place, and that is quick to fill.
+
+    Faulting in small pages takes longer than filling them. NumPy asks for huge pages for any block
+    of two or more, so a large array is laid on whole ones. What it leaves over is never touched.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % ALIGNMENT
+    unit = _HUGE_PAGE if size > _HUGE_PAGE // 2 else ALIGNMENT
+    memory = np.empty(size + 2 * unit, np.uint8)
+    start = -memory.ctypes.data % unit
     return memory[start : start + size].view(dtype).reshape(shape)
 
 

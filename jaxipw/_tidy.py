@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxipw._host import blank
+
 Labels = Sequence[Any] | np.ndarray
 
 
@@ -33,5 +35,8 @@ def with_values(labels: dict[str, Any], values: Mapping[str, Any]) -> pd.DataFra
 
 def _spread(labels: Labels, rounds: int, run: int) -> Any:
     if isinstance(labels, np.ndarray) or {type(label) for label in labels} in ({int}, {float}):
-        return np.repeat(np.tile(labels, rounds), run) if run > 1 else np.tile(labels, rounds)
+        values = np.asarray(labels)
+        column = blank((rounds, len(values), run), values.dtype)
+        column[...] = values[:, None]
+        return column.reshape(-1)
     return pd.Index(list(labels) * rounds, tupleize_cols=False).array.repeat(run)

@@ -9,7 +9,7 @@ from jaxtyping import Bool
 from jaxipw._options import one_of
 from jaxipw._summary import Summarised, Summary
 from jaxipw.analysis._quantities import quantity_named
-from jaxipw.analysis._replicates import PercentileErrors, Replicates
+from jaxipw.analysis._replicates import Replicates
 from jaxipw.analysis._tables import Tables
 from jaxipw.inference._resampling import Draws
 
@@ -66,8 +66,8 @@ class _Resampled(Summarised):
         band: bool = False,
     ) -> Tables:
         is_normal = one_of("interval", interval, ("normal", "percentile")) == "normal"
-        errors: Any = self._replicates if is_normal else PercentileErrors(self._replicates)
-        return Tables(errors, level, transform, band)
+        draws = None if is_normal else self._replicates.kept
+        return Tables(self._replicates, level, transform, band, draws=draws)
 
     def _summary(self) -> Summary:
         run = self._replicates

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxipw._host import in_blocks
+from jaxipw._host import blank, in_blocks
 from jaxipw.core._timeline import Timeline
 from jaxipw.inference._intervals import Cells
 from jaxipw.inference._variance import Steps
@@ -30,8 +30,7 @@ class Distinct(NamedTuple):
         self, columns: dict[str, Values], unknown: Bool[np.ndarray, " arm #cause time"]
     ) -> dict[str, Cells]:
         """From values to cells, which are NaN where they are `unknown`."""
-        # One large block, unlike several small ones, gets huge pages and so few page faults.
-        place, cells = self.place.ravel(), np.empty((len(columns), self.place.size))
+        place, cells = self.place.ravel(), blank((len(columns), self.place.size))
 
         def fill(block: slice) -> None:
             for values, column in zip(columns.values(), cells, strict=True):
@@ -52,11 +51,15 @@ def pick_steps(
 
     # A cause's curve moves only at its own events. A lone curve moves at any.
     moves = np.zeros((n_curves + 1, n_slots), bool)
-    moves[np.minimum(timeline.status, n_curves), timeline.exit] = True
+    moves.ravel()[
+        np.minimum(timeline.status, n_curves, dtype=np.intp) * n_slots + timeline.exit
+    ] = True
     moves = moves[1:] | timeline.opens
-    first, rank = np.flatnonzero(moves), moves.cumsum().reshape(moves.shape)
-    rank -= 1
-    place = np.empty((len(slot), n_curves, slot.shape[1]), np.intp)
+    first, rank = np.flatnonzero(moves), blank(moves.shape, np.intp)
+    rank[...] = moves
+    rank[0, 0] = 0
+    np.cumsum(rank.ravel(), out=rank.ravel())
+    place = blank((len(slot), n_curves, slot.shape[1]), np.intp)
     for arm, curve in np.ndindex(place.shape[:2]):
         rank[curve].take(slot[arm], out=place[arm, curve], mode="clip")
     return lambda: Distinct(

@@ -18,12 +18,11 @@ from jaxipw.analysis._quantities import available
 from jaxipw.core._evaluate import Data, evaluate_all, locate
 from jaxipw.core._models import Models
 from jaxipw.core._timeline import Points
-from jaxipw.inference._intervals import Cells, Linearised, compare
+from jaxipw.inference._intervals import Cells, Linearised
 from jaxipw.inference._resampling import (
     SCHEMES,
     Draws,
     Original,
-    centred,
     moments_of,
     prepare,
     replicate_bytes,
@@ -105,16 +104,21 @@ class Replicates:
             self._run((quantity,), Resources())
         return self._draws[quantity]
 
+    def kept(self, quantity: str) -> Draws:
+        return self.draws(quantity)[~self.failed]
+
     def start_curves(self, quantity: str) -> Callable[[], Distinct]:
         return lambda: Distinct.of_cells(*self.moments(quantity)[:2])
 
     def moments(self, quantity: str) -> Moments:
-        return moments_of(self._estimates[quantity].copy(), self.draws(quantity), self.failed)
+        draws = self.draws(quantity)  # first, since it may have to find the estimates too
+        return moments_of(self._estimates[quantity].copy(), draws, self.failed)
 
     def largest_deviations(
         self, quantity: str, result: Linearised
     ) -> Float[np.ndarray, "draw arm cause"]:
-        errors = centred(self.draws(quantity), self.failed)[~self.failed]
+        errors = self.kept(quantity)
+        errors -= errors.mean(axis=0)
         own, reference = result.standardised()
         return np.abs(own * errors + reference * errors[:, :1]).max(axis=-1)
 
@@ -158,23 +162,3 @@ class Replicates:
             "probe": [float(np.sum(self._estimates[name] ** 2)) for name in sorted(self._estimates)]
             + [float(spells.weight @ np.arange(1, len(spells.weight) + 1))],
         }
-
-
-@dataclass(frozen=True)
-class PercentileErrors:
-    """The same errors, with limits from the replicates' quantiles."""
-
-    replicates: Replicates
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.replicates, name)
-
-    def limits(self, quantity: str, scale: str | None, level: float) -> tuple[Cells, Cells]:
-        draws = self.replicates.draws(quantity)[~self.replicates.failed]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            if scale is not None:
-                draws = draws / draws[:, :1] if scale == "ratio" else compare(draws, scale)
-            # A ratio of 0 to 0 could be anything, so it counts against both limits.
-            lower = np.quantile(np.where(np.isnan(draws), 0, draws), (1 - level) / 2, axis=0)
-            upper = np.quantile(np.where(np.isnan(draws), np.inf, draws), (1 + level) / 2, axis=0)
-        return lower, np.where(np.isnan(upper), np.inf, upper)

@@ -1,18 +1,17 @@
-"""Tables of curves, contrasts and effects, whichever way their errors were found."""
+"""Tables of curves, contrasts and effects, with the warnings that they earn."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jaxipw._errors import InputError, warn
 from jaxipw._options import one_of
 from jaxipw._tidy import label_columns, tidy, with_values
-from jaxipw.analysis._distinct import Distinct
-from jaxipw.analysis._fitted import Fitted
+from jaxipw.analysis._limits import Errors, Limits
 from jaxipw.analysis._quantities import Quantity, quantity_named, require_support
 from jaxipw.core._separable import EFFECTS
 from jaxipw.inference._intervals import (
@@ -21,41 +20,13 @@ from jaxipw.inference._intervals import (
     TRANSFORMS,
     Cells,
     Linearised,
-    Transform,
     against_reference,
     critical_value,
     each_arm,
-    limits,
     p_value,
 )
-from jaxipw.inference._response import Moments
+from jaxipw.inference._resampling import Draws
 from jaxipw.inputs._messages import count, listing
-
-
-class Errors(Protocol):
-    """A way to find the sampling error of a fit's estimates at some times."""
-
-    @property
-    def fitted(self) -> Fitted: ...
-
-    @property
-    def times(self) -> Float[np.ndarray, " time"]: ...
-
-    def start_curves(self, quantity: str) -> Callable[[], Distinct]:
-        """Start on the curves, without their covariances, and return what waits for them."""
-
-    def moments(self, quantity: str) -> Moments: ...
-
-    def largest_deviations(
-        self, quantity: str, result: Linearised
-    ) -> Float[np.ndarray, "draw arm cause"]: ...
-
-
-@runtime_checkable
-class Percentiles(Protocol):
-    """Errors that give their own limits, in place of Wald's."""
-
-    def limits(self, quantity: str, scale: str | None, level: float) -> tuple[Cells, Cells]: ...
 
 
 @dataclass(frozen=True)
@@ -65,6 +36,7 @@ class Tables:
     transform: str | None = None
     band: bool = False
     report: Callable[[str], None] = warn
+    draws: Callable[[str], Draws] | None = None  # whose percentiles replace Wald's limits
 
     def __post_init__(self) -> None:
         critical_value(self.level)
@@ -76,16 +48,16 @@ class Tables:
         quantity = quantity_named(fitted, of)
         allowed = list(TRANSFORMS) if quantity.is_probability else ["log", "plain"]
         name = self._transform_among(allowed, quantity.name)
-        transform = (OF_SURVIVAL if quantity.name == "survival" else TRANSFORMS)[name]
+        transforms = OF_SURVIVAL if quantity.name == "survival" else TRANSFORMS
+        limits = Limits(quantity.name, self.level, transforms[name])
         finish = self.errors.start_curves(quantity.name)
         labels = label_columns({"arm": fitted.subjects.arms, **self._axes(quantity.axis)})
         distinct = finish()
         result = each_arm(self._within_bounds(distinct.estimate, quantity), distinct.variance)
-        columns = self._pointwise(quantity.name, result, transform, None, slice(None))
-        columns = distinct.spread(columns, self._unknown(of))
+        columns = distinct.spread(self._pointwise(result, limits), self._unknown(of))
         if self.band:
             result = result._replace(estimate=columns["estimate"], se=columns["se"])
-            columns |= self._band(quantity.name, result, transform, slice(None))
+            columns |= limits.band(result, self.errors)
         if quantity.is_probability:
             self._keep_probable(columns, name)
         return with_values(labels, columns)
@@ -105,7 +77,8 @@ class Tables:
                 f"The ratio is NaN {self._where(undefined, quantity.axis)}, because an arm's "
                 'estimate is 0 there. scale="difference" is defined.'
             )
-        columns = self._columns(quantity.name, result, TRANSFORMS[name], scale, slice(1, None))
+        limits = Limits(quantity.name, self.level, TRANSFORMS[name], scale, rows=slice(1, None))
+        columns = self._columns(result, limits)
         self._add_p_value(columns, float(is_ratio), name, quantity.axis)
         return tidy({"arm": arms[1:], "reference": arms[:1], **self._axes(quantity.axis)}, columns)
 
@@ -121,7 +94,8 @@ class Tables:
         unknown = np.logical_or(*self._unknown(None, [0, compared]))[None]
         result = each_arm(*self.errors.moments("separable_effects")[:2]).without(unknown)
         rows = slice(len(EFFECTS) * (compared - 1), len(EFFECTS) * compared)
-        columns = self._columns("separable_effects", result, TRANSFORMS["plain"], None, rows)
+        limits = Limits("separable_effects", self.level, TRANSFORMS["plain"], rows=rows)
+        columns = self._columns(result, limits)
         self._add_p_value(columns, 0.0, "plain", "cause")
         return tidy({"effect": EFFECTS, **self._axes("cause")}, columns)
 
@@ -133,7 +107,7 @@ class Tables:
     def _transform_among(self, allowed: list[str], what: str) -> str:
         if self.transform is None:
             return allowed[0]
-        if isinstance(self.errors, Percentiles) and not self.band:
+        if self.draws is not None and not self.band:
             raise InputError(
                 "Percentile intervals are the same on every scale. Leave out transform."
             )
@@ -145,10 +119,8 @@ class Tables:
     ) -> Bool[np.ndarray, " arm #cause time"]:
         """The times past the end of each arm's follow-up."""
         fitted, times = self.errors.fitted, self.errors.times
-        labels, ends = (
-            np.array(fitted.subjects.arms, object)[arms],
-            fitted.axis_of(of).known_until[arms],
-        )
+        labels = np.array(fitted.subjects.arms, object)[arms]
+        ends = fitted.axis_of(of).known_until[arms]
         ended = [
             f"{end:g} in arm {arm!r}"
             for arm, end in zip(labels, ends.min(axis=1), strict=True)
@@ -159,47 +131,21 @@ class Tables:
             self.report(f"{what} ends at time {' and '.join(ended)}, so later estimates are NaN.")
         return times > ends[:, :, None]
 
-    def _columns(
-        self,
-        quantity: str,
-        result: Linearised,
-        transform: Transform,
-        scale: str | None,
-        rows: slice,
-    ) -> dict[str, Cells]:
-        columns = self._pointwise(quantity, result, transform, scale, rows)
-        return columns | self._band(quantity, result, transform, rows) if self.band else columns
+    def _columns(self, result: Linearised, limits: Limits) -> dict[str, Cells]:
+        columns = self._pointwise(result, limits)
+        return columns | limits.band(result, self.errors) if self.band else columns
 
-    def _pointwise(
-        self,
-        quantity: str,
-        result: Linearised,
-        transform: Transform,
-        scale: str | None,
-        rows: slice,
-    ) -> dict[str, Cells]:
-        estimate, se, z = result.estimate[rows], result.se[rows], critical_value(self.level)
-        if isinstance(self.errors, Percentiles):
-            ends = self.errors.limits(quantity, scale, self.level)
-            lower, upper = (
-                np.where(np.isnan(estimate), np.nan, end[rows].reshape(estimate.shape))
-                for end in ends
-            )
+    def _pointwise(self, result: Linearised, limits: Limits) -> dict[str, Cells]:
+        estimate, se = result.estimate[limits.rows], result.se[limits.rows]
+        if self.draws is None:
+            lower, upper = limits.wald(result)
+        else:
+            lower, upper = limits.percentiles(result, self.draws(limits.quantity))
             if np.any(~np.isfinite(lower + upper) & ~np.isnan(estimate)):
                 self.report(
                     "Some limits are infinite: the reference's estimate is 0 in many replicates."
                 )
-        else:
-            lower, upper = limits(estimate, z * se, transform)
         return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
-
-    def _band(
-        self, quantity: str, result: Linearised, transform: Transform, rows: slice
-    ) -> dict[str, Cells]:
-        deviations = self.errors.largest_deviations(quantity, result)[:, rows]
-        wide = np.maximum(np.quantile(deviations, self.level, axis=0), critical_value(self.level))
-        lower, upper = limits(result.estimate[rows], wide[:, :, None] * result.se[rows], transform)
-        return {"band_lower": lower, "band_upper": upper}
 
     def _keep_probable(self, columns: dict[str, Cells], transform: str) -> None:
         estimate = columns["estimate"]
@@ -224,15 +170,13 @@ class Tables:
             )
 
     def _axes(self, axis: str | None) -> dict[str, Any]:
-        return ({axis: self.errors.fitted.labels[axis]} if axis else {}) | {
-            "time": self.errors.times
-        }
+        by_curve = {axis: self.errors.fitted.labels[axis]} if axis else {}
+        return by_curve | {"time": self.errors.times}
 
     def _where(self, cells: Bool[np.ndarray, "arm cause time"], axis: str | None) -> str:
         times = self.errors.times[cells.any(axis=(0, 1))]
-        where = f"at time {times[0]:g}" + (
-            f" and {count(len(times) - 1, 'other')}" if len(times) > 1 else ""
-        )
+        others = f" and {count(len(times) - 1, 'other')}" if len(times) > 1 else ""
+        where = f"at time {times[0]:g}{others}"
         if axis is None:
             return where
         labels = np.array(self.errors.fitted.labels[axis], object)[cells.any(axis=(0, 2))]

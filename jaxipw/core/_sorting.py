@@ -43,11 +43,11 @@ def count_up_to(ordered: Float[Any, " value"], limits: Float[Any, " limit"]) -> 
     xp = namespace(ordered, limits)
     if xp is jnp or len(limits) < len(ordered) // 8 or np.any(limits[1:] < limits[:-1]):
         return xp.searchsorted(ordered, limits, side="right").astype(np.int32)
-    # A stable sort merges two sorted runs in linear time.
+    # Where the limits are many and sorted, it is quicker to find the values among them.
     first, last = np.searchsorted(ordered, [-np.inf, limits[-1]], side="right")
-    merged = np.argsort(np.concatenate([ordered[first:last], limits]), kind="stable")
-    places = np.flatnonzero(merged >= last - first)
-    return (places - np.arange(-first, len(limits) - first)).astype(np.int32)
+    passed = np.bincount(np.searchsorted(limits, ordered[first:last]), minlength=len(limits))
+    passed[0] += first
+    return passed.cumsum(dtype=np.int32)
 
 
 def put(array: Any, index: Any, values: Any) -> Any:

@@ -57,20 +57,15 @@ def resample(
     return estimates, Outcome(failed, outcome.at_limit & ~failed)
 
 
-def centred(draws: Draws, failed: Bool[Any, " replicate"]) -> Draws:
-    """Departures from the mean of the replicates that did not fail, and 0 for those that did."""
-    xp, lost = namespace(draws), failed[:, None, None, None]
-    mean = xp.sum(xp.where(lost, 0, draws), axis=0, keepdims=True) / xp.sum(~failed)
-    return xp.where(lost, 0, draws - mean)
-
-
 def moments_of(
     estimate: Float[Any, "arm cause time"], draws: Draws, failed: Bool[Any, " replicate"]
 ) -> Moments:
     """From the replicates that did not fail, in NumPy or in JAX. NaN with fewer than two."""
-    xp, errors = namespace(draws), centred(draws, failed)
-    freedom = xp.where(xp.sum(~failed) > 1, xp.sum(~failed) - 1, np.nan)
-    products = (xp.sum(errors * other, axis=0) / freedom for other in (errors, errors[:, :1]))
+    xp, lost = namespace(draws), failed[:, None, None, None]
+    kept = xp.where(xp.sum(~failed) > 1, xp.sum(~failed), np.nan)
+    mean = xp.sum(xp.where(lost, 0, draws), axis=0, keepdims=True) / kept
+    errors = xp.where(lost, 0, draws - mean)
+    products = (xp.sum(errors * other, axis=0) / (kept - 1) for other in (errors, errors[:, :1]))
     return Moments(estimate, *products)
 
 

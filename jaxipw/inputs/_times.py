@@ -36,8 +36,8 @@ def as_times(
     values, unit = durations(column)
     if unit and not time_unit:
         raise InputError(
-            f"{option} holds durations, but the data's times are plain numbers, whose unit is unknown. "
-            "Give numbers in that unit."
+            f"{option} holds durations, but the data's times are plain numbers, whose unit is "
+            "unknown. Give numbers in that unit."
         )
     return values
 

@@ -166,7 +166,7 @@ def solve(equations: Equations) -> Solution:
     present = equations.share > 0
     at_boundary, separated = present & falling, jnp.all(certain | ~present) & jnp.any(present)
     status = jnp.select(
-        [separated, ~root.converged, is_singular(root.jacobian), jnp.any(at_boundary)],
+        [separated, ~root.converged, is_singular(root), jnp.any(at_boundary)],
         [Status.SEPARATED, Status.NOT_CONVERGED, Status.SINGULAR, Status.BOUNDARY],
         Status.CONVERGED,
     )

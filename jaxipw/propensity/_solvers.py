@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxipw._algebra import combine
+
 Vector = Float[Array, " parameter"]
 Matrix = Float[Array, "parameter parameter"]
 System = Callable[[Vector], tuple[Vector, Matrix]]
@@ -24,6 +26,7 @@ class Root(NamedTuple):
     value: Vector
     last_step: Vector
     jacobian: Matrix  # where the last step began
+    inverse: Matrix  # of that, damped
     converged: Bool[Array, ""]
 
 
@@ -31,6 +34,7 @@ class _Search(NamedTuple):
     point: Vector
     step: Vector
     jacobian: Matrix
+    inverse: Matrix
     scale: Vector  # of the equations, fixed at the start
     residual: Float[Array, ""]
     decrement: Float[Array, ""]
@@ -54,13 +58,23 @@ def newton(
         equations, jacobian = system(point)
         first = search.tries == 0
         scale = jnp.where(first, _diagonal_scale(jacobian), search.scale)
-        step = -_damped_solve(jacobian, equations)
+        damped = _damped_inverse(jacobian)
+        step = -combine(damped, equations)
         residual = jnp.sum((scale * equations) ** 2)
         decrement = jnp.sum(jnp.abs(equations * step))
         converged = decrement < _DECREMENT if settled is None else settled(point, step)
         better = converged | (residual < search.residual) & (decrement < 2 * search.decrement)
         moved = _Search(
-            point, step, jacobian, scale, residual, decrement, jnp.ones(()), converged, search.tries
+            point,
+            step,
+            jacobian,
+            damped,
+            scale,
+            residual,
+            decrement,
+            jnp.ones(()),
+            converged,
+            search.tries,
         )
         halved = search._replace(fraction=search.fraction / 2)
         search = jax.tree.map(lambda *pair: jnp.where(better | first, *pair), moved, halved)
@@ -70,12 +84,13 @@ def newton(
         return ~search.converged & (search.tries < _NEWTON_STEPS)
 
     zero, zeros = jnp.zeros(()), jnp.zeros_like(start)
+    square = jnp.outer(zeros, zeros)
     search = _Search(
-        start, zeros, jnp.outer(zeros, zeros), zeros, zero, zero, zero, zero > 0, jnp.zeros((), int)
+        start, zeros, square, square, zeros, zero, zero, zero, zero > 0, jnp.zeros((), int)
     )
     search = jax.lax.while_loop(unfinished, advance, search)
     step = jnp.where(search.converged, search.step, 0)
-    return Root(search.point + step, step, search.jacobian, search.converged)
+    return Root(search.point + step, step, search.jacobian, search.inverse, search.converged)
 
 
 def _diagonal_scale(jacobian: Matrix) -> Vector:
@@ -83,22 +98,17 @@ def _diagonal_scale(jacobian: Matrix) -> Vector:
     return jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
 
 
-def _damped_solve(jacobian: Matrix, equations: Vector) -> Vector:
+def _damped_inverse(jacobian: Matrix) -> Matrix:
     # The damping lets the other parameters converge when one is not identified, as when a resample
-    # lacks a rare level. It hides nothing: `is_singular` and every influence use the true Jacobian.
-    damping = _DAMPING / _diagonal_scale(jacobian) ** 2
-    return _divide(jacobian + jnp.diag(damping), equations[:, None])[:, 0]
+    # lacks a rare level. It is too slight to hide that from `is_singular`. No influence uses it.
+    return inverse(jacobian + jnp.diag(_DAMPING / _diagonal_scale(jacobian) ** 2))
 
 
 def inverse(matrix: Matrix) -> Matrix:
-    return _divide(matrix, jnp.eye(len(matrix)))
-
-
-def _divide(matrix: Matrix, right: Float[Array, "parameter column"]) -> Array:
-    """Solve linear equations. A singular matrix gives infinities or NaN."""
+    """A singular matrix gives infinities or NaN."""
     size = len(matrix)
     if size > _SMALL_SYSTEM:
-        return jnp.linalg.solve(matrix, right)
+        return jnp.linalg.inv(matrix)
 
     # Gauss-Jordan elimination with row pivoting. At this size, loading and calling LAPACK would
     # take longer than the arithmetic.
@@ -112,14 +122,15 @@ def _divide(matrix: Matrix, right: Float[Array, "parameter column"]) -> Array:
             (index == k)[:, None], leading[None], rows - rows[:, k, None] * leading[None]
         )
 
-    return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, right]))[:, size:]
+    return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
 
 
-def is_singular(jacobian: Matrix) -> Bool[Array, ""]:
+def is_singular(root: Root) -> Bool[Array, ""]:
     """Whether the Jacobian is singular to working precision, whatever the parameters' units."""
-    scale = _diagonal_scale(jacobian)
-    scaled = jacobian * jnp.outer(scale, scale)
-    condition = jnp.linalg.norm(scaled, 1) * jnp.linalg.norm(inverse(scaled), 1)
+    scale = _diagonal_scale(root.jacobian)
+    units = jnp.outer(scale, scale)
+    condition = jnp.linalg.norm(root.jacobian * units, 1) * jnp.linalg.norm(root.inverse / units, 1)
+    condition = jnp.where(jnp.any(root.jacobian != 0), condition, jnp.inf)
     return ~(condition < _WORST_CONDITION)
 
 

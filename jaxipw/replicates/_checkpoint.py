@@ -30,6 +30,7 @@ class Checkpoint:
         self, folder: str | os.PathLike[str], manifest: Manifest, results: Results
     ) -> None:
         self._folder = Path(folder).expanduser().absolute()
+        self._name = repr(str(self._folder))
         self._manifest = manifest
         self._results = results
         self._layout: dict[str, str] = {}
@@ -49,7 +50,7 @@ class Checkpoint:
         """Check that new outputs can join those restored."""
         if not self._matches(outputs):
             raise InputError(
-                f"The checkpoint {self._folder} holds the outputs {self._layout}, but this study "
+                f"The checkpoint {self._name} holds the outputs {self._layout}, but this study "
                 f"gives {_layout(outputs)}. Choose another folder."
             )
         self._unsaved_bytes += sum(output.nbytes for output in outputs.values())
@@ -81,7 +82,7 @@ class Checkpoint:
         stored = Manifest.read(path)
         if differences := stored.differences(self._manifest):
             raise InputError(
-                f"The checkpoint {self._folder} belongs to a study with other settings: "
+                f"The checkpoint {self._name} belongs to a study with other settings: "
                 f"{'; '.join(differences)}. Restore those settings, or choose another folder."
             )
         # Files are tied to the stored checksum, which ours may miss by the last bits of a probe.
@@ -92,11 +93,11 @@ class Checkpoint:
         if not self._folder.exists():
             return
         if not self._folder.is_dir():
-            raise InputError(f"The checkpoint {self._folder} is a file. Give the path of a folder.")
+            raise InputError(f"The checkpoint {self._name} is a file. Give the path of a folder.")
         names = sorted(p.name for p in self._folder.iterdir() if not p.name.startswith(PARTIAL))
         if names:
             raise InputError(
-                f"{self._folder} is not a checkpoint: it holds {names[0]!r} but no {_MANIFEST}. "
+                f"{self._name} is not a checkpoint: it holds {names[0]!r} but no {_MANIFEST}. "
                 "Choose a new or empty folder."
             )
 
@@ -125,7 +126,7 @@ class Checkpoint:
             yield
         except OSError as error:
             raise InputError(
-                f"The checkpoint {self._folder} cannot be {action} ({error}). "
+                f"The checkpoint {self._name} cannot be {action} ({error}). "
                 "Check the path, its permissions and the free space, or choose another folder."
             ) from error
 

@@ -62,7 +62,7 @@ def read_spans(path: Path, owner: str) -> Iterator[tuple[range, Outputs]]:
 
 def damaged(path: Path, reason: str) -> InputError:
     return InputError(
-        f"The checkpoint file {path} is damaged ({reason}). "
+        f"The checkpoint file {str(path)!r} is damaged ({reason}). "
         "Move it out of the folder, and its replicates will be computed again."
     )
 

@@ -38,11 +38,11 @@ class Manifest(NamedTuple):
             newer = False
         if newer:
             raise InputError(
-                f"The checkpoint {path.parent} has format version {version}, and this release "
-                f"reads up to version {VERSION}. Upgrade jaxipw, or choose another folder."
+                f"The checkpoint {str(path.parent)!r} has format version {version}, and this "
+                f"release reads up to version {VERSION}. Upgrade jaxipw, or choose another folder."
             )
         raise InputError(
-            f"{path} is damaged, or is not the manifest of a jaxipw checkpoint. "
+            f"{str(path)!r} is damaged, or is not the manifest of a jaxipw checkpoint. "
             "Restore it from a backup, or choose another folder."
         )
 

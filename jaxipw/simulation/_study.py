@@ -61,10 +61,7 @@ class Study(Summarised):
         """Bias, SD, mean SE and coverage in each arm, with their Monte Carlo errors."""
         truth = self._true(lambda curves: curves)
         return self._by_procedure(
-            self._axes(),
-            lambda moments: performance(
-                *_columns(each_arm(*moments[:2]), transform, level), *truth
-            ),
+            self._axes(), lambda moments: performance(*_curves(moments, transform, level), *truth)
         )
 
     def contrast(self, *, level: float = 0.95) -> pd.DataFrame:
@@ -87,9 +84,7 @@ class Study(Summarised):
         names = "estimate", "se", "lower", "upper"
         return self._by_procedure(
             {"replicate": np.arange(self._count), **self._axes()},
-            lambda moments: dict(
-                zip(names, _columns(each_arm(*moments[:2]), transform, level), strict=True)
-            ),
+            lambda moments: dict(zip(names, _curves(moments, transform, level), strict=True)),
         )
 
     def plot_coverage(
@@ -197,6 +192,10 @@ class Study(Summarised):
             "Procedures": ", ".join(plan.procedures).replace("bootstrap", f"bootstrap{resamples}"),
         }
         return Summary("Simulation study", facts, notes=[note for note, _ in self._notes()])
+
+
+def _curves(moments: Moments, transform: str, level: float) -> tuple[Cells, Cells, Cells, Cells]:
+    return _columns(each_arm(moments.estimate, moments.variance), transform, level)
 
 
 def _columns(result: Linearised, transform: str, level: float) -> tuple[Cells, Cells, Cells, Cells]:

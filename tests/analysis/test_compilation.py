@@ -18,6 +18,7 @@ with unwarned():
         result = fit(cohort(n, seed=n))
         result.cif([1, 2, n / 300])
     result.cif([3, 2, 1], variance="naive", level=0.9, transform="logit")
+    result.cif(), result.cif(range(40))
     result.contrast([0.5], scale="ratio")
     result.balance(), result.at_risk([1]), repr(result), result.weights
     print(len(compiled), jax.enable_x64.value)

@@ -216,7 +216,7 @@ def test_a_flipped_bit_anywhere_or_a_truncation_is_noticed(folder):
     for at in range(0, len(good), 13):
         for bad in (good[:at] + bytes([good[at] ^ 1]) + good[at + 1 :], good[:at]):
             path.write_bytes(bad)
-            assert_refused(folder, f"{path.name} is damaged")
+            assert_refused(folder, f"{path.name}' is damaged")
     path.unlink()
     assert_right(go(folder), 20)
 

@@ -1,0 +1,76 @@
+"""Where the time of the main job goes, by `cProfile`, as a mean over warm calls.
+
+JAX computes in the background, so a wait is only the part of its work that the host did not cover
+with its own. The last rows time the two compiled programs alone.
+"""
+
+import cProfile
+import pstats
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+
+from bench.harness import jobs
+from bench.harness.data import TIMES, cohort
+from bench.harness.report import Findings, Table, duration
+from bench.harness.timing import race
+from jaxipw._tidy import label_columns, with_values
+from jaxipw.analysis import _fit, _weighting
+from jaxipw.analysis._delta_method import DeltaMethod
+from jaxipw.analysis._distinct import Distinct
+from jaxipw.analysis._tables import Tables
+from jaxipw.core._sample import Sample
+
+CALLS = 30
+
+
+def profile(quick: bool) -> Findings:
+    frame = cohort(500 if quick else 100_000)
+    jobs.full_table(frame)
+    with cProfile.Profile() as profiler:
+        for _ in range(CALLS):
+            jobs.full_table(frame)
+    records = pstats.Stats(profiler).stats  # type: ignore[attr-defined]
+
+    def spent(*functions: Callable[..., Any]) -> float:
+        codes = (function.__code__ for function in functions)
+        return sum(records[c.co_filename, c.co_firstlineno, c.co_name][3] for c in codes) / CALLS
+
+    pending, whole = _weighting.PendingWeighting, spent(jobs.full_table)
+    beside = spent(DeltaMethod.start_curves, label_columns)
+    limits, table = spent(Tables._pointwise), spent(Distinct.spread, with_values)
+    stages = {
+        "Check and scale the data": spent(_fit.read_subjects, pending.__init__),
+        "Sort, beside the propensity fit": spent(_fit._cohort, _fit.time_axis),
+        "Wait for the propensity fit": spent(pending.result),
+        "Lay out the rows, beside the sweep": beside,
+        "Wait for the sweep": spent(Tables.curves) - beside - limits - table,
+        "Interval limits": limits,
+        "Fill the table": table,
+    }
+    stages["Everything else"] = whole - sum(stages.values())
+    stages |= {"In all": whole, **_programs_alone(jobs.fit(frame), quick)}
+    yield Table(
+        [
+            {"Stage": name, "Time": duration(seconds), "Share": f"{seconds / whole:.0%}"}
+            for name, seconds in stages.items()
+        ]
+    )
+
+
+def _programs_alone(fit: Any, quick: bool) -> dict[str, float]:
+    data = fit._fitted.data
+    sample = Sample(**{name: getattr(data, name) for name in Sample.__dataclass_fields__})
+
+    def solve() -> None:
+        with jax.enable_x64(True):
+            jax.block_until_ready(_weighting._solve_weights(sample))
+
+    sweep = partial(DeltaMethod(fit._fitted, TIMES).moments, "cif")
+    names = "The propensity fit alone", "The sweep alone"
+    return dict(zip(names, race(solve, sweep, quick=quick), strict=True))
+
+
+PARTS = (profile,)

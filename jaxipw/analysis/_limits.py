@@ -1,0 +1,78 @@
+"""The limits of a table's intervals and bands, whichever way its errors were found."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxipw.analysis._distinct import Distinct
+from jaxipw.analysis._fitted import Fitted
+from jaxipw.inference._intervals import (
+    Cells,
+    Linearised,
+    Transform,
+    compare,
+    critical_value,
+    limits,
+)
+from jaxipw.inference._resampling import Draws
+from jaxipw.inference._response import Moments
+
+
+class Errors(Protocol):
+    """A way to find the sampling error of a fit's estimates at some times."""
+
+    @property
+    def fitted(self) -> Fitted: ...
+
+    @property
+    def times(self) -> Float[np.ndarray, " time"]: ...
+
+    def start_curves(self, quantity: str) -> Callable[[], Distinct]:
+        """Start on the curves, without their covariances, and return what waits for them."""
+
+    def moments(self, quantity: str) -> Moments: ...
+
+    def largest_deviations(
+        self, quantity: str, result: Linearised
+    ) -> Float[np.ndarray, "draw arm cause"]: ...
+
+
+class Limits(NamedTuple):
+    """For some `rows` of a quantity's arms or, with a `scale`, of their contrasts."""
+
+    quantity: str
+    level: float
+    transform: Transform
+    scale: str | None = None
+    rows: slice = slice(None)
+
+    def wald(self, result: Linearised) -> tuple[Cells, Cells]:
+        return self._around(result, critical_value(self.level))
+
+    def band(self, result: Linearised, errors: Errors) -> dict[str, Cells]:
+        deviations = errors.largest_deviations(self.quantity, result)[:, self.rows]
+        wide = np.maximum(np.quantile(deviations, self.level, axis=0), critical_value(self.level))
+        lower, upper = self._around(result, wide[:, :, None])
+        return {"band_lower": lower, "band_upper": upper}
+
+    def percentiles(self, result: Linearised, draws: Draws) -> tuple[Cells, Cells]:
+        estimate, tail = result.estimate[self.rows], (1 - self.level) / 2
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if self.scale is not None:
+                draws = (
+                    draws / draws[:, :1] if self.scale == "ratio" else compare(draws, self.scale)
+                )
+            draws = draws[:, self.rows].reshape(-1, *estimate.shape)
+            # A ratio of 0 to 0 could be anything, so it counts against both limits.
+            lower = np.quantile(np.where(np.isnan(draws), 0, draws), tail, axis=0)
+            upper = np.quantile(np.where(np.isnan(draws), np.inf, draws), 1 - tail, axis=0)
+        upper[np.isnan(upper)] = np.inf
+        lower[np.isnan(estimate)] = upper[np.isnan(estimate)] = np.nan
+        return lower, upper
+
+    def _around(self, result: Linearised, errors_wide: Cells | float) -> tuple[Cells, Cells]:
+        return limits(
+            result.estimate[self.rows], errors_wide * result.se[self.rows], self.transform
+        )
