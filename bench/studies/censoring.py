@@ -11,6 +11,7 @@ from bench.studies._replicates import extremes
 from bench.studies._report import COVERAGE, Findings, Table, Target, command
 
 N = 1000
+RESAMPLES = 50
 TIMES = 1, 2, 4
 DESIGN = CompetingRisks(hazard_ratios=(0.7, 1.0), dropout=0.15)
 NEGLIGIBLE, MATERIAL = 0.1, 0.5  # bias, in standard deviations
@@ -27,7 +28,7 @@ ESTIMATORS: dict[str, dict[str, Any]] = {
 }
 
 
-def simulate(name: str, replicates: int) -> pd.DataFrame:
+def simulate(name: str, replicates: int, bootstrap: int = 0) -> pd.DataFrame:
     """Each arm and their difference. Every estimator sees the same data sets."""
     result = jaxipw.simulate(
         DESIGN,
@@ -35,7 +36,8 @@ def simulate(name: str, replicates: int) -> pd.DataFrame:
         replicates=replicates,
         times=TIMES,
         truth=DESIGN.truth,
-        procedures="corrected",
+        procedures="bootstrap" if bootstrap else "corrected",
+        bootstrap=bootstrap,
         **ESTIMATORS[name],
     )
     cells = pd.concat([result.summary(), result.contrast().assign(arm="difference")])
@@ -50,6 +52,8 @@ def study(replicates: int) -> Findings:
     yield Table("censoring", worst := extremes(cells, ["estimator"]))
     gain = results["weighted"]["sd"] ** 2 / results["robust"]["sd"] ** 2
     yield Table("efficiency", results["robust"][["arm", "cause", "time"]].assign(efficiency=gain))
+    resampled = simulate("robust, wrong weights", -(-replicates // 8), bootstrap=RESAMPLES)
+    yield Table("bootstrapped", extremes(resampled, ["estimator"]))
 
     bias = worst.set_index("estimator")["max_bias_in_sd"]
     for name in ("plain", "robust, all wrong"):
@@ -61,4 +65,4 @@ def study(replicates: int) -> Findings:
 
 
 if __name__ == "__main__":
-    raise SystemExit(command(study, __doc__, replicates=1000))
+    raise SystemExit(command(study, __doc__, replicates=4000))

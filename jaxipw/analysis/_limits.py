@@ -60,10 +60,10 @@ class Limits(NamedTuple):
     def percentiles(self, result: Linearised, draws: Draws) -> tuple[Cells, Cells]:
         estimate, tail = result.estimate[self.rows], (1 - self.level) / 2
         with np.errstate(divide="ignore", invalid="ignore"):
-            if self.scale is not None:
-                draws = (
-                    draws / draws[:, :1] if self.scale == "ratio" else compare(draws, self.scale)
-                )
+            if self.scale == "ratio":
+                draws = draws / draws[:, :1]
+            elif self.scale is not None:
+                draws = compare(draws, self.scale)
             draws = draws[:, self.rows].reshape(-1, *estimate.shape)
             # A ratio of 0 to 0 could be anything, so it counts against both limits.
             lower = np.quantile(np.where(np.isnan(draws), 0, draws), tail, axis=0)
@@ -72,7 +72,5 @@ class Limits(NamedTuple):
         lower[np.isnan(estimate)] = upper[np.isnan(estimate)] = np.nan
         return lower, upper
 
-    def _around(self, result: Linearised, errors_wide: Cells | float) -> tuple[Cells, Cells]:
-        return limits(
-            result.estimate[self.rows], errors_wide * result.se[self.rows], self.transform
-        )
+    def _around(self, result: Linearised, factor: Cells | float) -> tuple[Cells, Cells]:
+        return limits(result.estimate[self.rows], factor * result.se[self.rows], self.transform)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxipw import Cohort, InputError, core
-from jaxipw.inference._resampling import Units, resample
+from jaxipw.inference._resampling import prepare, resample
 from jaxipw.inference._variance import sweep
 from jaxipw.propensity import Probit, Status
 from tests.cohorts import TIMES, cohort, fit
@@ -152,9 +152,7 @@ def test_the_whole_computation_exports_for_cuda_with_no_host_callback(options, m
         sample = Cohort.from_arrays(*arrays, n_causes=2, **options)
         (models, _), points = fit_models(sample), locate(sample, jnp.array(TIMES))
         if options:
-            return resample(key, ("cif",), "multinomial", models, sample, points, Units(120, None))[
-                0
-            ]
+            return resample(key, ("cif",), "multinomial", prepare(models, sample, points, False))[0]
         return sweep("cif", models, sample, points, True)[1].variance
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
