@@ -10,6 +10,7 @@ from jaxtyping import Float, PyTree
 
 from jaxipw._errors import InputError
 from jaxipw._options import one_of, whole_number
+from jaxipw.analysis._compiled import jit_by_size
 from jaxipw.analysis._distinct import Distinct, pick_steps
 from jaxipw.analysis._fitted import Fitted
 from jaxipw.analysis._padding import bucket, resize
@@ -30,7 +31,7 @@ Program = Callable[..., PyTree]
 
 
 # `corrected` is data to the sweep, so one program serves both variances.
-_sweep = jax.jit(_variance.sweep, static_argnums=0)
+_sweep = jit_by_size(_variance.sweep, static_argnums=0)
 _by_cell = jax.jit(_passes.moments_by_cell, static_argnums=(0, 4))
 _by_cluster = jax.jit(_passes.moments_by_cluster, static_argnums=(0, 4))
 _influence = jax.jit(_passes.influence, static_argnums=(0, 4))

@@ -27,10 +27,13 @@ class Distinct(NamedTuple):
         return cls(estimate.ravel(), variance.ravel(), place)
 
     def spread(
-        self, columns: dict[str, Values], unknown: Bool[np.ndarray, " arm #cause time"]
+        self,
+        columns: dict[str, Values],
+        unknown: Bool[np.ndarray, " arm #cause time"],
+        cells: Float[np.ndarray, "column cell"],
     ) -> dict[str, Cells]:
-        """From values to cells, which are NaN where they are `unknown`."""
-        place, cells = self.place.ravel(), blank((len(columns), self.place.size))
+        """Fill `cells` with the values, or with NaN where they are `unknown`."""
+        place = self.place.ravel()
 
         def fill(block: slice) -> None:
             for values, column in zip(columns.values(), cells, strict=True):

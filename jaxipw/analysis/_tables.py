@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jaxipw._errors import InputError, warn
+from jaxipw._host import blank
 from jaxipw._options import one_of
 from jaxipw._tidy import label_columns, tidy, with_values
 from jaxipw.analysis._limits import Errors, Limits
@@ -27,6 +28,8 @@ from jaxipw.inference._intervals import (
 )
 from jaxipw.inference._resampling import Draws
 from jaxipw.inputs._messages import count, listing
+
+_POINTWISE = "estimate", "se", "lower", "upper"
 
 
 @dataclass(frozen=True)
@@ -52,9 +55,11 @@ class Tables:
         limits = Limits(quantity.name, self.level, transforms[name])
         finish = self.errors.start_curves(quantity.name)
         labels = label_columns({"arm": fitted.subjects.arms, **self._axes(quantity.axis)})
+        cells = blank((len(_POINTWISE), len(labels["time"])))
+        cells.fill(0)  # which takes their page faults now, while JAX is busy
         distinct = finish()
         result = each_arm(self._within_bounds(distinct.estimate, quantity), distinct.variance)
-        columns = distinct.spread(self._pointwise(result, limits), self._unknown(of))
+        columns = distinct.spread(self._pointwise(result, limits), self._unknown(of), cells)
         if self.band:
             result = result._replace(estimate=columns["estimate"], se=columns["se"])
             columns |= limits.band(result, self.errors)
@@ -145,7 +150,7 @@ class Tables:
                 self.report(
                     "Some limits are infinite: the reference's estimate is 0 in many replicates."
                 )
-        return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+        return dict(zip(_POINTWISE, (estimate, se, lower, upper), strict=True))
 
     def _keep_probable(self, columns: dict[str, Cells], transform: str) -> None:
         estimate = columns["estimate"]

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxipw._errors import InputError
 from jaxipw._host import blank
+from jaxipw.analysis._compiled import jit_by_size
 from jaxipw.analysis._overlap import raise_if_unsolved
 from jaxipw.analysis._padding import resize
 from jaxipw.core._cohort import check_weighting
@@ -98,7 +99,7 @@ def choose_estimator(
     return estimator
 
 
-@jax.jit
+@jit_by_size
 def _solve_weights(sample: Sample) -> tuple[Solution, Array | None, Array, Array | None]:
     solution = solve_propensity(sample)
     theta = solution.theta

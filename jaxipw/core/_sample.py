@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxipw.core._estimator import Estimator
+from jaxipw.propensity._equations import Equations
 from jaxipw.propensity._estimands import balance
-from jaxipw.propensity._fitting import Equations
-from jaxipw.propensity._linear import own_probability, probabilities
+from jaxipw.propensity._linear import each_subject, own_probability, propensities
 from jaxipw.propensity._model import own_arm
 
 
@@ -47,13 +47,13 @@ class Sample:
         return present if self.known_weight is None else present & (self.known_weight > 0)
 
     def equations(self, theta: PyTree) -> Equations:
-        return Equations(self.estimator.model, theta, self.design.T, self.arm, self.case_weight)
+        return Equations(self.estimator.model, theta, self.design, self.arm, self.case_weight)
 
 
 def fitted_propensity(theta: PyTree, sample: Sample) -> Float[Array, "subject arm"]:
     if (known := sample.known_propensity) is not None:
         return known if known.ndim == 2 else jnp.stack([1 - known, known], axis=1)
-    return jax.vmap(lambda x: probabilities(sample.estimator.model, theta, x))(sample.design.T)
+    return propensities(sample.estimator.model, theta, sample.design)
 
 
 def truncated(propensity: Array, sample: Sample) -> Array:
@@ -66,9 +66,8 @@ def balancing_weight(theta: PyTree, sample: Sample) -> Float[Array, " subject"]:
         return sample.known_weight
     propensity, estimator = fitted_propensity(theta, sample), sample.estimator
     if sample.known_propensity is None:  # the ATE then needs no other arm's probability
-        own = jax.vmap(partial(own_probability, estimator.model, theta))(
-            sample.design.T, sample.arm
-        )
+        model = estimator.model
+        own = each_subject(partial(own_probability, model), model, theta, sample.design, sample.arm)
     else:
         own = own_arm(propensity, sample.arm)
     return balance(truncated(own, sample), truncated(propensity, sample), estimator.estimand)

@@ -32,9 +32,11 @@ def sort_within(
     order = np.bitwise_and(packed, (1 << low) - 1, out=packed).view(np.int64)
     key = key[order]
     if np.any((key[1:] < key[:-1]) & (stratum[1:] == stratum[:-1])):
-        # Some keys differ only in the bits that were left out. So few are quick to put right.
-        mended = np.lexsort((key, stratum))
-        order, key = order[mended], key[mended]
+        # Some keys differ only in the bits that were left out. Only their rows are sorted again.
+        alike = np.diff(key >> (high + low + 1)) == 0
+        rows = np.flatnonzero(np.append(alike, False) | np.append(False, alike))
+        mended = rows[np.lexsort((key[rows], stratum[rows]))]
+        order[rows], key[rows] = order[mended], key[mended]
     return order, key, stratum
 
 

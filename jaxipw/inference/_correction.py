@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxipw._algebra import combine
 from jaxipw.core._sample import Sample, weights
 from jaxipw.propensity._linear import is_plain_likelihood
 
@@ -43,9 +42,10 @@ def correction(theta: PyTree, sample: Sample, spectrum: Spectrum | None = None) 
     equations = sample.equations(theta)
     weight, slope = jax.linearize(lambda x: weights(equations.unravel(x), sample), equations.start)
     if spectrum is not None:
+        slopes = jax.vmap(jax.vmap(slope))(spectrum.axis)
         return Correction(
             len(spectrum.scale),
-            lambda pair: jax.vmap(slope)(spectrum.axis[pair]),
+            lambda pair: slopes[pair],
             lambda pair, changes: jax.vmap(jnp.multiply)(spectrum.scale[pair], changes),
         )
 
@@ -72,8 +72,7 @@ def quadratic_form(theta: PyTree, sample: Sample) -> Float[Array, "parameter par
         return None
     equations = sample.equations(theta)
     inverse = equations.inverse_jacobian()
-    influence = combine(inverse, equations.terms(equations.start) * equations.share[None])
-    return influence @ influence.T - (inverse + inverse.T) * jnp.max(equations.share)
+    return equations.covariance(inverse) - (inverse + inverse.T) * jnp.max(equations.share)
 
 
 def spectrum_of(form: Float[np.ndarray, "parameter parameter"]) -> Spectrum:

@@ -1,13 +1,15 @@
 """Built-in models in which the covariates act through the linear predictor `x @ theta`."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any, ClassVar, TypeGuard
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxipw._algebra import combine
 from jaxipw._errors import InputError
@@ -17,6 +19,7 @@ from jaxipw.propensity._special import log_normal_cdf, log_sigmoid, normal_cdf
 
 # With more than two arms, a column for each arm but the reference.
 Coefficients = Float[Array, "feature *arm"]
+Design = Float[Array, "feature subject"]
 Row = Float[Array, " feature"]
 
 
@@ -48,7 +51,7 @@ class LinearModel(PropensityModel):
         return self._cdf(jnp.array([-1.0, 1.0]) * predictor)
 
     def _predictor(self, theta: Coefficients, x: Row) -> Float[Array, "*arm"]:
-        return combine(theta.T, x)  # in this order, derivatives in theta come out subjects last
+        return combine(theta.T, x)
 
 
 class Logistic(LinearModel):
@@ -128,6 +131,37 @@ def own_probability(model: PropensityModel, theta: Array, x: Row, arm: Int[Array
     if is_built_in_linear(model) and theta.ndim == 1:
         return model._cdf((2 * arm - 1) * model._predictor(theta, x))
     return own_arm(probabilities(model, theta, x), arm)
+
+
+def linear_predictor(theta: Coefficients, design: Design) -> Float[Array, "arm subject"]:
+    """For each arm but the reference."""
+    return combine(theta.reshape(len(theta), -1).T, design[: len(theta)])
+
+
+def each_subject(
+    function: Callable[..., Any],
+    model: PropensityModel,
+    theta: PyTree,
+    design: Design,
+    *rest: Array,
+) -> Any:
+    """`function(theta, x, *rest)` for every subject, on the last axis.
+
+    A built-in linear model is shown each subject's predictor as the only coefficient, of an
+    intercept. One matrix product then stands for the subjects' own, and nothing is transposed.
+    """
+    if not is_built_in_linear(model):
+        return jax.vmap(partial(function, theta), -1, -1)(design, *rest)
+    as_intercept = linear_predictor(theta, design).reshape(1, *theta.shape[1:], -1)
+    return jax.vmap(lambda own, *rest: function(own, jnp.ones(1), *rest), -1, -1)(
+        as_intercept, *rest
+    )
+
+
+def propensities(
+    model: PropensityModel, theta: PyTree, design: Design
+) -> Float[Array, "subject arm"]:
+    return each_subject(partial(probabilities, model), model, theta, design).T
 
 
 def is_built_in_linear(model: PropensityModel) -> TypeGuard[LinearModel]:

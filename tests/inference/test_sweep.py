@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import jaxipw
 from jaxipw.core._evaluate import locate
 from jaxipw.core._models import Models
-from jaxipw.core._running import _in_parallel, _in_sequence
+from jaxipw.core._recurrence import _in_parallel, _in_sequence
 from jaxipw.inference._variance import sweep
 from tests.cohorts import cohort
 
@@ -58,3 +58,18 @@ def test_the_accelerators_recurrence_is_the_cpus(reverse):
     assert_allclose(
         _in_parallel(factor, term, reverse), _in_sequence(factor, term, reverse), rtol=1e-13
     )
+
+
+@pytest.mark.parametrize("rows", [1, 8, 11, 24])
+@pytest.mark.parametrize("axes", [(None, 0), (0, None), (0, 0)])
+def test_batched_recurrences_keep_their_rows_apart(rows, axes):
+    random = np.random.default_rng(0)
+    factor, term = random.random((rows, 9)), random.normal(size=(rows, 2, 9))
+    factor[:, 0], term[-1, 0, 4] = 0, np.nan
+    factor, term = (x if axis == 0 else x[0] for x, axis in zip((factor, term), axes, strict=True))
+
+    def twice_batched(solve):
+        once = jax.vmap(lambda factor, term: solve(factor, term, False), axes)
+        return jax.vmap(lambda scale: once(factor, term * scale))(np.arange(1.0, 4))
+
+    assert_allclose(twice_batched(_in_sequence), twice_batched(_in_parallel), rtol=1e-12)
