@@ -34,7 +34,7 @@ def compiled_programs(quick: bool) -> Findings:
     work = {
         "The first data set, at every event time": by_fit[0],
         f"{len(sizes) - 1} more, n up to {sizes[-1]}": sum(by_fit[1:]),
-        "A first table at eight times": _programs(partial(fit.cif, TIMES)),
+        "A table at eight times": _programs(partial(fit.cif, TIMES)),
     }
     again = work["Eight other times"] = _programs(partial(fit.cif, TIMES - 0.5))
     yield Table([{"Work": name, "Programs compiled": count} for name, count in work.items()])

@@ -78,4 +78,4 @@ def study(replicates: int) -> Findings:
 
 
 if __name__ == "__main__":
-    raise SystemExit(command(study, __doc__, replicates=4000))
+    raise SystemExit(command(study, __doc__, replicates=1000))

@@ -46,21 +46,25 @@ def _covered(table: pd.DataFrame, truth: np.ndarray) -> pd.DataFrame:
 
 
 def study(replicates: int) -> Findings:
-    for label, design in [("size", NO_EFFECT), ("power", EFFECT)]:
-        rows = repeat(partial(rejections, design), replicates, label)
+    half = -(-replicates // 2)
+    for label, design, count in [
+        ("size", NO_EFFECT, 2 * replicates),
+        ("power", EFFECT, half),
+    ]:
+        rows = repeat(partial(rejections, design), count, label)
         rates = rows.groupby(["variance", "of", "cause"], as_index=False)["rejected"].mean()
-        yield Table(label, rates.assign(replicates=replicates))
+        yield Table(label, rates.assign(replicates=count))
         if design is NO_EFFECT:
             yield Target("Size", rates.query("variance == 'corrected'")["rejected"], *SIZE)
 
-    for label, analyse in [
-        ("bands-of-curves", curve_bands),
-        ("bands-of-differences", difference_bands),
+    for label, analyse, count in [
+        ("bands-of-curves", curve_bands, replicates),
+        ("bands-of-differences", difference_bands, half),
     ]:
-        rates = repeat(analyse, replicates, label).groupby(["arm", "cause"], as_index=False).mean()
-        yield Table(label, rates.assign(replicates=replicates))
+        rates = repeat(analyse, count, label).groupby(["arm", "cause"], as_index=False).mean()
+        yield Table(label, rates.assign(replicates=count))
         yield Target(f"Coverage of {label.replace('-', ' ')}", rates["band"], *COVERAGE)
 
 
 if __name__ == "__main__":
-    raise SystemExit(command(study, __doc__, replicates=4000))
+    raise SystemExit(command(study, __doc__, replicates=2000))

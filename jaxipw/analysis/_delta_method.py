@@ -61,9 +61,8 @@ class DeltaMethod:
         if self.variance == "martingale" or not by_slot:
             return lambda: Distinct.of_cells(*self.moments(quantity)[:2])
         # The steps do not depend on the points, so any will do.
-        anywhere = Points(
-            np.zeros(_FEW_TIMES), np.zeros((fitted.data.n_arms, _FEW_TIMES), np.int32)
-        )
+        slot = np.zeros((fitted.data.n_arms, _FEW_TIMES), np.int32)
+        anywhere = Points(np.zeros(_FEW_TIMES), slot)
         steps = self._start(_sweep, quantity, anywhere, *self._to_sweep).steps
         return pick_steps(steps, fitted.data.timeline, locate(fitted.data, self.times).slot)
 

@@ -47,9 +47,9 @@ def _in_place(reverse: bool) -> Callable[[Array, Rows], Rows]:
             term = jnp.broadcast_to(term, (size, *term.shape))
         if batched[0]:
             factor = jnp.expand_dims(factor, range(1, 1 + term.ndim - factor.ndim))
-        return solve(
-            jnp.broadcast_to(factor, term.shape) if factor.ndim > 1 else factor, term
-        ), True
+        if factor.ndim > 1:
+            factor = jnp.broadcast_to(factor, term.shape)
+        return solve(factor, term), True
 
     return solve
 
