@@ -94,4 +94,4 @@ def study(replicates: int, bootstrap_replicates: int) -> Findings:
 
 
 if __name__ == "__main__":
-    raise SystemExit(command(study, __doc__, replicates=4000, bootstrap_replicates=1000))
+    raise SystemExit(command(study, __doc__, replicates=4000, bootstrap_replicates=4000))
