@@ -25,7 +25,7 @@ def combine(
     matrix: Float[Array, "*result short"], rows: Float[Array, "short ..."]
 ) -> Float[Array, "..."]:
     """`matrix @ rows`."""
-    if len(rows) > _SHORT:
+    if len(rows) > _SHORT or matrix.shape[-1] != len(rows):  # which `@` refuses
         return matrix @ rows
     first, *rest = (jnp.tensordot(matrix[..., k], rows[k], 0) for k in range(len(rows)))
     return sum(rest, first)

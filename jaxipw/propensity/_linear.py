@@ -152,6 +152,12 @@ def each_subject(
     """
     if not is_built_in_linear(model):
         return jax.vmap(partial(function, theta), -1, -1)(design, *rest)
+    needed = 1 if isinstance(model, Constant) else len(design)
+    if jnp.shape(theta)[:1] != (needed,):
+        raise InputError(
+            f"theta has shape {jnp.shape(theta)}, but {model!r} needs {needed} coefficients on "
+            "these data, the intercept first."
+        )
     as_intercept = linear_predictor(theta, design).reshape(1, *theta.shape[1:], -1)
     return jax.vmap(lambda own, *rest: function(own, jnp.ones(1), *rest), -1, -1)(
         as_intercept, *rest

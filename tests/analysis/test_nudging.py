@@ -37,7 +37,7 @@ def curves_and_contrasts(result):
 
 @pytest.mark.parametrize("options", CASES.values(), ids=CASES)
 def test_each_model(options):
-    data = cohort(56, seed=1)
+    data = cohort(80, seed=1)
     assert_nudging_agrees(
         lambda d: curves_and_contrasts(fit(d, sampling_weights="s", **options)), data
     )

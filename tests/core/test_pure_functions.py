@@ -159,3 +159,10 @@ def test_the_whole_computation_exports_for_cuda_with_no_host_callback(options, m
     exported = jax.export.export(jax.jit(analyse), platforms=["cuda"])(jax.random.key(0), *ARRAYS)
     assert exported.platforms == ("cuda",)
     assert not re.search(r"custom_call @\w*(callback|lapack)", exported.mlir_module())
+
+
+@pytest.mark.parametrize("extra", [-1, 1])
+def test_a_theta_of_the_wrong_length_is_refused(extra):
+    sample = Cohort.from_arrays(*ARRAYS)
+    with pytest.raises(InputError, match="theta has shape"):
+        core.cif(jnp.zeros(len(sample.design) + extra), sample, TIMES)
