@@ -18,6 +18,7 @@ from bench.harness.report import Findings, Table, duration
 from bench.harness.timing import race
 from jaxipw._tidy import label_columns, with_values
 from jaxipw.analysis.fitting import _competing_risks, _weighting
+from jaxipw.analysis.results._curves import curve_table
 from jaxipw.analysis.results._delta_method import DeltaMethod
 from jaxipw.analysis.results._distinct import Distinct
 from jaxipw.analysis.results._tables import Tables
@@ -41,7 +42,7 @@ def profile(quick: bool) -> Findings:
 
     pending, whole = _weighting.PendingWeighting, spent(jobs.full_table)
     beside = spent(DeltaMethod.start_curves, label_columns)
-    limits, table = spent(Tables._pointwise), spent(Distinct.spread, with_values)
+    limits, table = spent(Tables.pointwise), spent(Distinct.spread, with_values)
     stages = {
         "Check and scale the data": spent(read_subjects, pending.__init__),
         "Sort, beside the propensity fit": spent(
@@ -49,7 +50,7 @@ def profile(quick: bool) -> Findings:
         ),
         "Wait for the propensity fit": spent(pending.result),
         "Lay out the rows, beside the sweep": beside,
-        "Wait for the sweep": spent(Tables.curves) - beside - limits - table,
+        "Wait for the sweep": spent(curve_table) - beside - limits - table,
         "Interval limits": limits,
         "Fill the table": table,
     }

@@ -4,16 +4,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from jaxipw._errors import EstimationError, InputError, JaxipwWarning
+from jaxipw._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxipw import core, datasets, plots, propensity, simulation
-    from jaxipw.analysis import Fit, MultistateFit, fit, fit_multistate
+    from jaxipw.analysis import Fit, MultistateFit, fit, fit_multistate, fit_subgroups, pool
     from jaxipw.core import Cohort
     from jaxipw.inputs import read_table
     from jaxipw.propensity import PropensityModel
     from jaxipw.simulation import simulate
 
-__version__ = "0.1.0"
 __all__ = [
     "Cohort",
     "EstimationError",
@@ -26,7 +26,9 @@ __all__ = [
     "datasets",
     "fit",
     "fit_multistate",
+    "fit_subgroups",
     "plots",
+    "pool",
     "propensity",
     "read_table",
     "simulate",
@@ -41,6 +43,8 @@ _HOMES = {
     "PropensityModel": "propensity",
     "fit": "analysis",
     "fit_multistate": "analysis",
+    "fit_subgroups": "analysis",
+    "pool": "analysis",
     "read_table": "inputs",
     "simulate": "simulation",
 }

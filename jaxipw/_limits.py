@@ -5,6 +5,7 @@ from jaxipw._errors import InputError
 MAX_ARMS = 50
 MAX_CAUSES = 50
 MAX_STATES = 50
+MAX_SUBGROUPS = 100
 MAX_CODES = 1_000  # of arms, or of causes, in a cohort that is built from arrays
 MAX_LEVELS = 1_000  # of one categorical covariate
 MAX_FEATURES = 2_000  # columns of one design matrix

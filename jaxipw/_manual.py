@@ -51,10 +51,32 @@ of: The name of any curve's method. By default "cif" or, with states, "occupatio
 times: Where to evaluate the curves. By default, over all of follow-up.
 $of
 panels: The causes or states to draw, in order. By default, all of them.
-$xlabel
+xlabel: The label of the time axis. By default, the name of the time column.
+ylabel: The label of the y axis.
+$look
 $ax""",
     "by": "Any columns in `by`, such as those of a grid, divide the panels further.",
     "xlabel": "xlabel: The label of the time axis.",
+    "colors": """\
+colors: A matplotlib colour for each arm, as a list in their order or a dict by their labels.""",
+    "figsize": "figsize: The figure's width and height in inches. By default it fits its contents.",
+    "look": """\
+$colors
+percent: Whether to draw probabilities as percentages.
+xlim: The ends of the time axis. The curves keep their steps, and the y axis fits what is shown.
+ylim: The ends of the y axis in the units shown: one pair, or a list with one for each panel.
+xticks: The times that get a tick, and under which any numbers at risk stand.
+$figsize""",
+    "reference": "reference: The arm with which to compare the others. By default, the fit's own.",
+    "kind": """\
+kind: "cause-specific" for the rate among those who are free of every event, or "subdistribution"
+    (Fine and Gray) for the rate that drives the cumulative incidence.""",
+    "effect": """\
+of: The name of any curve's method, by default "cif". Or "cause-specific" or "subdistribution"
+    for that hazard ratio, which takes no time.
+scale: "difference" (the default for curves) or "ratio".
+$reference
+$variance""",
     "ax": "ax: A matplotlib Axes for each panel. By default a new figure is made.",
     "axes": "An array with the matplotlib Axes of each panel.",
     "choices": """\
@@ -75,6 +97,17 @@ $data
     "bootstrap": """\
 $fit
 >>> resampled = fit.bootstrap([5], replicates=200)""",
+    "imputed": """\
+$data
+>>> gaps = data.assign(age=data.age.where(data.index % 5 > 0))
+>>> draws = (gaps.age.dropna().sample(len(gaps), replace=True, random_state=k) for k in range(5))
+>>> imputed = [gaps.fillna({"age": x.set_axis(gaps.index)}) for x in draws]  # crudely
+>>> options = dict(covariates="age + meno + nodes", estimand="att")
+>>> pooled = jaxipw.pool([jaxipw.fit(each, **roles, **options) for each in imputed])""",
+    "subgroups": """\
+$data
+>>> options = dict(covariates="age + meno + nodes", estimand="att", method="aalen-johansen")
+>>> groups = jaxipw.fit_subgroups(data, by="grade", **roles, **options)""",
     "stays": """\
 >>> import jaxipw, pandas as pd
 >>> well = jaxipw.datasets.rotterdam().query("nodes > 0").reset_index(names="id")

@@ -1,6 +1,27 @@
-"""From a table to a fit, and from a fit to tables, tests, figures and the bootstrap."""
+"""From a table to a fit, and from fits to tables, tests, figures, reports and the bootstrap."""
 
-from jaxipw.analysis._fit import fit, fit_multistate
-from jaxipw.analysis.results import Bootstrap, Fit, MultistateBootstrap, MultistateFit
+from jaxipw.analysis._fit import fit, fit_multistate, fit_subgroups
+from jaxipw.analysis.results import (
+    Bootstrap,
+    Fit,
+    MultistateBootstrap,
+    MultistateFit,
+    PooledFit,
+    PooledMultistateFit,
+    Subgroups,
+    pool,
+)
 
-__all__ = ["Bootstrap", "Fit", "MultistateBootstrap", "MultistateFit", "fit", "fit_multistate"]
+__all__ = [
+    "Bootstrap",
+    "Fit",
+    "MultistateBootstrap",
+    "MultistateFit",
+    "PooledFit",
+    "PooledMultistateFit",
+    "Subgroups",
+    "fit",
+    "fit_multistate",
+    "fit_subgroups",
+    "pool",
+]

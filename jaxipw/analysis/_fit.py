@@ -1,14 +1,15 @@
-"""`fit` and `fit_multistate`: from a table, through checked columns and weights, to a result."""
+"""The three ways to fit: from a table, through checked columns and weights, to a result."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+from jaxipw._errors import warn
 from jaxipw._manual import documented
 from jaxipw._options import one_of
 from jaxipw.analysis.diagnostics import examined
-from jaxipw.analysis.fitting import choose_estimator, fit_causes, fit_states
-from jaxipw.analysis.results import Fit, MultistateFit
-from jaxipw.inputs import read_stays, read_subjects
+from jaxipw.analysis.fitting import Fitted, choose_estimator, fit_causes, fit_states
+from jaxipw.analysis.results import Fit, MultistateFit, Samples, Subgroups, in_each_subgroup
+from jaxipw.inputs import FollowUp, Subjects, read_stays, read_subgroups, read_subjects
 from jaxipw.propensity import PropensityModel
 
 Covariates = str | Sequence[Hashable] | None
@@ -96,6 +97,78 @@ def fit(
     )
     estimator = choose_estimator(subjects, covariates, propensity, estimand, method, truncate)
     return Fit(examined(fit_causes(subjects, follow_up, estimator)))
+
+
+@documented
+def fit_subgroups(
+    data: Any,
+    by: Hashable,
+    *,
+    time: Hashable,
+    event: Hashable,
+    treatment: Hashable,
+    covariates: Covariates = None,
+    censored: Any = 0,
+    reference: Any = None,
+    propensity: str | PropensityModel = "logistic",
+    estimand: str = "ate",
+    method: str = "nelson-aalen",
+    known_propensity: Hashable | None = None,
+    known_weights: Hashable | None = None,
+    truncate: float | None = None,
+    sampling_weights: Hashable | None = None,
+    cluster: Hashable | None = None,
+    entry: Hashable | None = None,
+    censoring: Covariates = None,
+    outcome: Covariates = None,
+    missing: str = "raise",
+) -> Subgroups:
+    """Fit each subgroup apart, with its own propensity model, in order to compare their effects.
+
+    A subgroup that cannot be fitted is named in a warning and left out. All have the reference arm
+    and the causes of the whole. The options not listed here are those of `fit`.
+
+    Args:
+        data: A table with a row for each subject.
+        by: The column whose values define the subgroups. It must have been known before treatment.
+
+    Returns:
+        An object with the tables and figures of a `Fit`, a test of `interaction` and `plot_forest`.
+
+    Examples:
+        $subgroups
+        >>> groups.contrast([8]).query("cause == 'recurrence'").iloc[:, [0, 5, 7, 8]].round(3)
+           subgroup  estimate  lower  upper
+        1         2    -0.137 -0.312  0.093
+        3         3    -0.063 -0.135  0.009
+    """
+    whole, name, parts, notes = read_subgroups(
+        data,
+        by,
+        time=time,
+        event=event,
+        treatment=treatment,
+        covariates=covariates,
+        censored=censored,
+        reference=reference,
+        known_propensity=known_propensity,
+        known_weights=known_weights,
+        sampling_weights=sampling_weights,
+        cluster=cluster,
+        entry=entry,
+        censoring=censoring,
+        outcome=outcome,
+        missing=missing,
+    )
+    estimator = choose_estimator(whole, covariates, propensity, estimand, method, truncate)
+
+    def fit_one(read: Callable[[], tuple[Subjects, FollowUp]]) -> tuple[Fitted]:
+        return (examined(fit_causes(*read(), estimator)),)
+
+    for note in notes:
+        warn(note)
+    groups, failures = in_each_subgroup(fit_one, parts)
+    return Subgroups(Samples(dict(groups), whole.arms, name, tuple(notes), failures))
 
 
 @documented

@@ -1,26 +1,30 @@
 """`jaxipw fit` and `jaxipw fit-multistate`."""
 
-import math
 from dataclasses import dataclass
-from enum import StrEnum
-from typing import Annotated, Any, Literal, get_args
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
 import jaxipw
 from jaxipw._errors import InputError
 from jaxipw.cli._analysis import Analysis, Request
-from jaxipw.cli._contents import competing_risks_tables, of_any_fit
+from jaxipw.cli._contents import competing_risks_tables, contents_of
+from jaxipw.cli._extras import Extras, Figures, OfCauses, Page
+from jaxipw.cli._folder import check_file
 from jaxipw.cli._groups import given, given_in, numbers, refuse
 from jaxipw.cli._inference import Inference, estimates
 from jaxipw.cli._options import Method, Propensity, Source, Weighting, column, model, terms
 from jaxipw.cli._output import Output
 
-OfCauses = Literal["cif", "survival", "cumulative_hazard", "time_lost"]
-OfStates = Literal["occupation", "cumulative_hazard", "time_in_state"]
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
+CausesCurve = Literal["cif", "survival", "cumulative_hazard", "time_lost"]
+StatesCurve = Literal["occupation", "cumulative_hazard", "time_in_state"]
+Imputation = Annotated[
+    str | None, column("Which imputed data set a row is in. Each is fitted, and they are pooled.")
+]
 
-class Test(StrEnum):  # typer takes no list of literals
-    HAZARD = "hazard"
-    CIF = "cif"
+_MOST_IMPUTATIONS = 1_000
 
 
 @dataclass(frozen=True)
@@ -71,66 +75,136 @@ def fit(
     *,
     follow_up: FollowUp,
     weighting: Weighting,
+    by: Annotated[str | None, column("Fit each subgroup apart, and test the interaction.")] = None,
+    imputation: Imputation = None,
     models: Propensity,
     hazards: Hazards,
     of: Annotated[
-        OfCauses, estimates("NAME", "What to print: cif, survival, cumulative_hazard or time_lost.")
+        CausesCurve,
+        estimates("NAME", "What to print: cif, survival, cumulative_hazard or time_lost."),
     ] = "cif",
     inference: Inference,
-    separable_effects: Annotated[
-        bool, estimates(None, "Also print direct and indirect effects.", "--separable-effects")
-    ] = False,
-    test: Annotated[
-        list[Test] | None,
-        estimates("NAME", "Also print a test: hazard (log-rank) or cif (areas). Repeatable."),
-    ] = None,
-    horizon: Annotated[
-        float | None, estimates("TIME", "Where the areas of --test cif end.")
-    ] = None,
+    extras: Extras,
+    of_causes: OfCauses,
+    figures: Figures,
     output: Output,
+    page: Page,
     source: Source,
 ) -> None:
     """Estimate each cause's cumulative incidence had everyone been given each treatment."""
-    if output.out is None and "cif" not in (test or ()):
-        refuse("without --test cif", horizon=horizon)
-    if horizon is not None and not 0 < horizon < math.inf:
-        raise InputError(f"--horizon must be a positive time, not {horizon:g}.")
-    _check_printed(output, scale=inference.scale, separable_effects=separable_effects, test=test)
-    request = Request(inference, of, separable_effects, tuple(map(str, test or ())), horizon)
+    if output.out is None and "cif" not in (of_causes.test or ()):
+        refuse("without --test cif", horizon=of_causes.horizon)
+    request = Request(inference, of, extras, of_causes, figures, page, by, imputation)
     keywords = given_in(follow_up) | hazards.keywords() | weighting.keywords(models)
     tables = competing_risks_tables(request, keywords)
-    contents = of_any_fit(request, get_args(OfCauses), keywords, tables)
-    output.deliver(lambda: _analyse("fit", source, keywords, request), contents, source.file)
+    contents = contents_of(request, get_args(CausesCurve), keywords, tables)
+    _deliver("fit" if by is None else "fit_subgroups", keywords, request, contents, output, source)
 
 
 def fit_multistate(
     *,
     stays: Stays,
     weighting: Weighting,
+    imputation: Imputation = None,
     models: Propensity,
     of: Annotated[
-        OfStates,
+        StatesCurve,
         estimates("NAME", "What to print: occupation, cumulative_hazard or time_in_state."),
     ] = "occupation",
     inference: Inference,
+    extras: Extras,
+    figures: Figures,
     output: Output,
+    page: Page,
     source: Source,
 ) -> None:
     """Estimate the probability of each state under each treatment, from a row for each stay."""
-    _check_printed(output, scale=inference.scale)
-    request, keywords = Request(inference, of), given_in(stays) | weighting.keywords(models)
-    contents = of_any_fit(request, get_args(OfStates), keywords, {})
-    output.deliver(
-        lambda: _analyse("fit_multistate", source, keywords, request), contents, source.file
+    request = Request(inference, of, extras, figures=figures, page=page, imputation=imputation)
+    keywords = given_in(stays) | weighting.keywords(models)
+    contents = contents_of(request, get_args(StatesCurve), keywords, {})
+    _deliver("fit_multistate", keywords, request, contents, output, source)
+
+
+def _deliver(
+    function: str,
+    keywords: dict[str, Any],
+    request: Request,
+    contents: Any,
+    output: Output,
+    source: Source,
+) -> None:
+    _check(request, output)
+    if request.page.report is not None:
+        check_file(Path(request.page.report), output.overwrite, source.file, output.out)
+
+    def analyse() -> Analysis:
+        frame = source.read()  # before JAX is imported, so that a bad file is refused sooner
+        frames = _imputations(frame, request.imputation)
+        options = keywords | given(by=request.by)
+        fits = [_fit_one(function, each, options, label) for label, each in frames.items()]
+        described = [_described(each, request, keywords) for each in frames.values()]
+        if request.imputation is None:
+            return Analysis(fits[0], request, times, described[0])
+        return Analysis(jaxipw.pool(fits), request, times, described, tuple(frames))
+
+    times = numbers("--times", request.inference.times)
+    output.deliver(analyse, contents, source.file)
+
+
+def _check(request: Request, output: Output) -> None:
+    """Refuse the flags that the others would leave without effect."""
+    inference, extras, has_report = (
+        request.inference,
+        request.extras,
+        request.page.report is not None,
     )
-
-
-def _check_printed(output: Output, **flags: Any) -> None:
+    output.check(has_report)
+    request.figures.check(output.out is not None, has_report)
     if output.is_one_table:
-        refuse(f"with --format {output.format}, which prints one table. Add --out", **flags)
+        printed = given_in(request.of_causes, "horizon") | given_in(
+            extras, "baseline_column", "against"
+        )
+        against = None if has_report else extras.against
+        reason = f"with --format {output.format}, which prints one table. Add --out"
+        refuse(reason, scale=inference.scale, against=against, **printed)
+    if not (extras.baseline or has_report or output.out):
+        refuse("without --baseline, --report or --out", baseline_column=extras.baseline_column)
+    for flag, column_name in ("--by", request.by), ("--imputation", request.imputation):
+        if column_name is not None and inference.bootstrap:
+            raise InputError(f"--bootstrap is not supported with {flag}. Use --variance jackknife.")
+    if request.imputation is not None and (request.by is not None or inference.band):
+        flag = "--band" if inference.band else "--by"
+        raise InputError(f"{flag} is not supported with --imputation. Leave one of them out.")
 
 
-def _analyse(function: str, source: Source, keywords: dict[str, Any], request: Request) -> Analysis:
-    frame = source.read()  # before JAX is imported, so that a bad file is refused sooner
-    fitted = getattr(jaxipw, function)(frame, **keywords)
-    return Analysis(fitted, request, numbers("--times", request.inference.times))
+def _imputations(frame: "DataFrame", name: str | None) -> dict[Any, "DataFrame"]:
+    from jaxipw.inputs import Table
+
+    if name is None:
+        return {None: frame}
+    labels = frame[Table(frame).find(name, "--imputation")]
+    if labels.isna().any() or not 2 <= labels.nunique() <= min(len(frame) / 2, _MOST_IMPUTATIONS):
+        raise InputError(
+            f"Column {name!r} must put every row in one of 2 to {_MOST_IMPUTATIONS:,} imputations, "
+            f"but has {labels.nunique():,} distinct values and {labels.isna().sum():,} missing."
+        )
+    return {label: frame[labels == label] for label in labels.drop_duplicates().tolist()}
+
+
+def _fit_one(function: str, frame: "DataFrame", keywords: dict[str, Any], imputation: Any) -> Any:
+    try:
+        return getattr(jaxipw, function)(frame, **keywords)
+    except (InputError, jaxipw.EstimationError) as error:
+        if imputation is None:
+            raise
+        raise type(error)(f"In imputation {imputation!r}: {error}") from error
+
+
+def _described(frame: "DataFrame", request: Request, keywords: dict[str, Any]) -> Any:
+    """The further columns of the baseline table, with the ids of any stays."""
+    from jaxipw.inputs import Table
+
+    if not (names := request.extras.baseline_column):
+        return None
+    names = [*names, *given(id=keywords.get("id")).values()]
+    return frame[list(dict.fromkeys(Table(frame).find(x, "--baseline-column") for x in names))]

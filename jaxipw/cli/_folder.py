@@ -58,6 +58,17 @@ def _check(folder: Path, names: Sequence[str], overwrite: bool, source: str | No
         )
 
 
+def check_file(path: Path, overwrite: bool, source: str | None, folder: str | None) -> None:
+    """Of --report, which may lie in the `folder` that --out is yet to make."""
+    if path.is_dir() or _is_same(path, source):
+        what = "a folder" if path.is_dir() else "the data file"
+        raise InputError(f"{str(path)!r} is {what}, and cannot be replaced. Change --report.")
+    if os.path.lexists(path) and not overwrite:
+        raise InputError(f"{str(path)!r} exists. Choose another name, or give --overwrite.")
+    if not path.parent.is_dir() and (folder is None or path.parent != Path(folder)):
+        raise InputError(f"Cannot write the report {str(path)!r}: its folder does not exist.")
+
+
 def _is_same(path: Path, source: str | None) -> bool:
     with suppress(OSError):
         return source is not None and path.samefile(source)

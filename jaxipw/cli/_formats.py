@@ -14,7 +14,20 @@ if TYPE_CHECKING:
 
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
 _NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-_LABELS = frozenset(("arm", "reference", "cause", "state", "transition", "effect", "procedure"))
+_LABELS = frozenset(
+    (
+        "arm",
+        "reference",
+        "cause",
+        "state",
+        "transition",
+        "effect",
+        "procedure",
+        "subgroup",
+        "variable",
+        "level",
+    )
+)
 _DOTS_PER_INCH = 200
 
 
@@ -68,19 +81,23 @@ def readable(table: "DataFrame") -> dict[str, list[str]]:
 
 
 def _decimals(table: "DataFrame") -> int:
-    """Enough for two digits of a typical standard error, and four for what may be probabilities."""
-    typical = table["se"][table["se"] > 0].median() if "se" in table else math.nan
+    """Enough for two digits of the smaller standard errors, and four for what may be probabilities."""
+    typical = table["se"][table["se"] > 0].quantile(0.25, "lower") if "se" in table else math.nan
     if not math.isfinite(typical):
         return 4
     return min(max(1 - math.floor(math.log10(typical)), 4 if typical < 1 else 1), 12)
 
 
 def _cell(name: str, value: Any, decimals: int) -> str:
+    if name == "level" and (value is None or value != value):  # a number has none
+        return ""
     if name in _LABELS or not isinstance(value, float):
         return printable(str(value))
     if math.isnan(value):
         return "NaN"
-    if name == "time":
+    if name == "df":
+        return f"{value:.1f}" if value < 1e4 else ">10000"
+    if name in ("time", "probability"):
         return f"{value:.10g}"
     if name == "p_value":
         return "<0.0001" if value < 0.0001 else f"{value:.4f}"

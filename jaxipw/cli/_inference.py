@@ -69,20 +69,19 @@ class Inference:
         if self.interval == "percentile" and not self.band:
             refuse("on percentile intervals", transform=self.transform)
 
-    def analytic(self) -> dict[str, Any]:
-        """The keywords of a fit's own tables and figures."""
-        return given(variance=self.variance, level=self.level, band=self.band, seed=self.seed)
+    def analytic(self, has_band: bool = True) -> dict[str, Any]:
+        """The keywords of a fit's own tables and figures, some of which can have no band."""
+        band = self.band if has_band else None
+        return given(variance=self.variance, level=self.level, band=band, seed=self.seed)
 
-    def resampled(self) -> dict[str, Any]:
+    def resampled(self, has_band: bool = True) -> dict[str, Any]:
         """The keywords of a bootstrap's tables."""
-        return given(interval=self.interval, level=self.level, band=self.band)
+        return given(interval=self.interval, level=self.level, band=self.band if has_band else None)
 
-    def caption(self) -> str:
+    def caption(self, has_band: bool = True) -> str:
         source = "bootstrap" if self.bootstrap else self.variance or "corrected"
-        kind = "percentile " * (self.interval == "percentile")
-        return (
-            f"{source} errors and {100 * self.level:g}% {kind}intervals{' and bands' * self.band}"
-        )
+        kind, bands = "percentile " * (self.interval == "percentile"), self.band and has_band
+        return f"{source} errors and {100 * self.level:g}% {kind}intervals{' and bands' * bands}"
 
 
 def plain_or_none(transform: str | None) -> str | None:

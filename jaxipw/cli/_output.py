@@ -35,6 +35,7 @@ class Contents(Generic[Result]):
     main_table: Callable[[Result], "DataFrame"]
     tables: Mapping[str, Callable[[Result], "DataFrame"] | None]
     figures: Mapping[str, Callable[[Result], Any] | None]
+    last_step: Callable[[Result], None] = lambda _: None  # before anything is put in place
 
     @property
     def file_names(self) -> list[str]:
@@ -53,14 +54,16 @@ class Output:
         str | None, option("Output", "DIR", "Also write every table and figure to this folder.")
     ] = None
     overwrite: Annotated[
-        bool, option("Output", None, "Let --out replace files.", "--overwrite")
+        bool, option("Output", None, "Let the output replace files.", "--overwrite")
     ] = False
 
     def __post_init__(self) -> None:
-        if self.out is None:
-            refuse("without --out", overwrite=self.overwrite)
-        elif not self.out:
+        if self.out == "":
             raise InputError("--out is empty. Name a folder, or give . for this one.")
+
+    def check(self, has_report: bool = False) -> None:
+        if self.out is None and not has_report:
+            refuse("without --out", overwrite=self.overwrite)
 
     @property
     def is_one_table(self) -> bool:
@@ -70,12 +73,15 @@ class Output:
         self, compute: Callable[[], Result], contents: Contents[Result], source: str | None = None
     ) -> None:
         if self.out is None:
-            show(self._printed(compute(), contents))
-            return
-        with staged(Path(self.out), contents.file_names, self.overwrite, source) as folder:
             result = compute()
             printed = self._printed(result, contents)
-            _write(folder, result, contents)
+            contents.last_step(result)
+        else:
+            with staged(Path(self.out), contents.file_names, self.overwrite, source) as folder:
+                result = compute()
+                printed = self._printed(result, contents)
+                _write(folder, result, contents)
+                contents.last_step(result)
         show(printed)  # last, so that a closed pipe costs no file
 
     def _printed(self, result: Result, contents: Contents[Result]) -> str:

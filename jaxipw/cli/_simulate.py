@@ -166,6 +166,7 @@ def simulate(
     if transform is not None:
         scales = {"cumulative_hazard": ["log", "plain"], "time_lost": ["log", "plain"]}
         one_of("transform", transform, scales.get(study.of or "", [transform]))
+    output.check()
     if output.is_one_table:
         refuse("on the one table of --format csv or json. Add --out", test=test)
 

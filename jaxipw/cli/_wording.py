@@ -10,7 +10,8 @@ _KEYWORDS = (
     "id|start|stop|state|time|event|treatment|covariates|censored|reference|propensity|estimand"
     "|method|truncate|cluster|entry|censoring|outcome|missing|clock|times|variance|level|transform"
     "|seed|scale|horizon|of|penalty|hidden|n|replicates|design|procedures|bootstrap|checkpoint"
-    "|memory|devices|encoding|delimiter|decimal|thousands|sheet"
+    "|memory|devices|encoding|delimiter|decimal|thousands|sheet|by|colors|percent|xlim|ylim|xticks"
+    "|figsize|panels|band"
 )
 # These cannot be ordinary words, so they are replaced wherever they stand.
 _COMPOUNDS = (
@@ -26,6 +27,7 @@ _PHRASES = {
     'test(of="hazard")': "--test hazard",
     'test(of="cif")': "--test cif",
     "separable_effects is": "--separable-effects is",
+    "percent=True": "--percent",
     "Set censored to": "Set --censored to",
     "or to None if nobody is": "or give --nobody-censored",
     "set missing to 'drop'": "give --missing drop",

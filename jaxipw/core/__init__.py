@@ -81,6 +81,10 @@ from jaxipw.core.estimators._doubly_robust import (
     share_of_mean as share_of_mean,
     summarise_terms as summarise_terms,
 )
+from jaxipw.core.estimators._hazard_ratio import (
+    HAZARD_RATIOS as HAZARD_RATIOS,
+    hazard_ratio_against as hazard_ratio_against,
+)
 from jaxipw.core.estimators._incidence import CIF as CIF
 from jaxipw.core.estimators._loads import Load as Load, OneCause as OneCause
 from jaxipw.core.estimators._log_rank import LOG_RANK as LOG_RANK

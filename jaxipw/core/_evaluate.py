@@ -68,6 +68,8 @@ def ruled_out_by(quantity: Quantity, data: AnyCohort) -> str | None:
         return 'method="doubly-robust"'
     if not quantity.with_censoring and isinstance(data, Cohort) and data.censoring is not None:
         return "censoring="
+    if not quantity.with_entry and data.timeline.entry is not None:
+        return "entry="
     return None
 
 

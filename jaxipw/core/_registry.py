@@ -31,7 +31,9 @@ class Quantity:
         is_curve: Whether its axes are as above, so that it can be contrasted and drawn.
         is_stored: Whether a bootstrap keeps it from the start. That is part of a checkpoint's
             format, so a new quantity is not, and is resampled when it is first asked for.
+        is_finite: Whether a replicate in which it is infinite or NaN anywhere has failed.
         with_censoring: Whether it has a meaning under censoring weights.
+        with_entry: Whether it has one with delayed entry.
         by_subject: Its doubly robust form, from each subject's own curves.
         steps: A shortcut: its value at every slot of the timeline.
         loads: A shortcut: its derivative in the hazard's jumps, for the running-sum variance.
@@ -48,7 +50,9 @@ class Quantity:
     is_step: bool = True
     is_curve: bool = True
     is_stored: bool = False
+    is_finite: bool = True
     with_censoring: bool = True
+    with_entry: bool = True
     by_subject: Callable[[Any], Array] | None = None
     steps: Callable[[Any], Float[Array, "curve slot"]] | None = None
     loads: Callable[[Any], list[Any]] | None = None

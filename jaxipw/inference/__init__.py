@@ -19,12 +19,13 @@ from jaxipw.inference._few_events import (
     Evidence,
     ExactLimits,
     Term,
-    against_first,
     effective_number,
     excess_weight,
+    of_contrasts,
     of_each_arm,
     of_separable_effects,
 )
+from jaxipw.inference._imputation import pooled, pooled_test
 from jaxipw.inference._intervals import (
     OF_SURVIVAL,
     SCALES,
@@ -34,6 +35,7 @@ from jaxipw.inference._intervals import (
     Linearised,
     Transform,
     against_reference,
+    all_but,
     compare,
     critical_value,
     each_arm,
@@ -41,7 +43,7 @@ from jaxipw.inference._intervals import (
     p_value,
 )
 from jaxipw.inference._linear_system import LinearSystem, has_chain, linear_system
-from jaxipw.inference._null import Pooled, equality, of_log_rank, of_time_lost
+from jaxipw.inference._null import UnderNull, equality, of_log_rank, of_time_lost
 from jaxipw.inference._passes import arm_covariance, influence, moments_by_cell, moments_by_unit
 from jaxipw.inference._resampling import (
     GROUPS,
@@ -73,6 +75,7 @@ from jaxipw.inference._variance import (
     martingale,
     sweep,
 )
+from jaxipw.inference._wald import Contrasts, wald_test
 
 __all__ = [
     "FEW_EVENTS",
@@ -86,6 +89,7 @@ __all__ = [
     "TRANSFORMS_OF",
     "BySubject",
     "Cells",
+    "Contrasts",
     "Correction",
     "Draws",
     "Evidence",
@@ -96,15 +100,15 @@ __all__ = [
     "OfFunction",
     "OfQuantity",
     "Original",
-    "Pooled",
     "Response",
     "Sensitivity",
     "Steps",
     "Swept",
     "Term",
     "Transform",
-    "against_first",
+    "UnderNull",
     "against_reference",
+    "all_but",
     "arm_covariance",
     "can_sweep",
     "compare",
@@ -131,6 +135,7 @@ __all__ = [
     "naive_moments",
     "no_nudge",
     "normal_errors",
+    "of_contrasts",
     "of_each_arm",
     "of_log_rank",
     "of_separable_effects",
@@ -138,8 +143,11 @@ __all__ = [
     "p_value",
     "parameters",
     "passes_at_once",
+    "pooled",
+    "pooled_test",
     "replicate_bytes",
     "resample",
     "sensitivity",
     "sweep",
+    "wald_test",
 ]

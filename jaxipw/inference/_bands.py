@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxipw.inference._response import Response, by_cluster, no_nudge, to_subjects
+from jaxipw.inference._response import Response, by_cluster, no_nudge, of_arm, to_subjects
 
 _NEGLIGIBLE = 1e-11  # an eigenvalue of correlations: its square root would magnify rounding errors
 
@@ -58,15 +58,16 @@ def normal_errors(
     return (noise @ root * se).reshape(n_curves, count, n_arms, n_times).transpose(1, 2, 0, 3)
 
 
-def largest_of(errors: Any, own: Any, reference: Any) -> Float[Any, "*draw arm curve"]:
-    """The largest over time of `own` times an arm's error plus `reference` times the first's."""
-    return abs(own * errors + reference * errors[..., :1, :, :]).max(axis=-1)
+def largest_of(errors: Any, own: Any, base: Any, reference: Any) -> Float[Any, "*draw arm curve"]:
+    """The largest over time of `own` times an arm's error plus `base` times the reference's."""
+    return abs(own * errors + base * of_arm(errors, reference)).max(axis=-1)
 
 
 def largest_deviations(
     response: Response,
     own: Float[Array, "arm cause time"],
-    reference: Float[Array, "arm cause time"],
+    base: Float[Array, "arm cause time"],
+    reference: Int[Array, ""],
     seed: Int[Array, ""],
     draws: Int[Array, " draw"],
 ) -> Float[Array, "draw arm cause"]:
@@ -78,6 +79,6 @@ def largest_deviations(
         _, error = jax.jvp(
             response.at, (no_nudge(data),), (to_subjects(noise.astype(float), data),)
         )
-        return largest_of(error, own, reference)
+        return largest_of(error, own, base, reference)
 
     return jax.vmap(one)(draws)

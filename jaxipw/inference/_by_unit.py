@@ -46,8 +46,9 @@ def naive_moments(
     data: AnyCohort,
     steps: Float[np.ndarray, " step"],
     wanted: Int[np.ndarray, " time"],
+    reference: int,
 ) -> tuple[Cells, Cells]:
-    """The variances, and the covariances with the first arm, at some `wanted` steps in order."""
+    """The variances, and the covariances with the reference, at some `wanted` steps in order."""
     subjects = np.arange(len(data.arm)) if data.cluster is None else data.cluster
     unit = np.unique(subjects, return_inverse=True)[1]
     every, feeds = _changes(data, unit, steps)
@@ -71,7 +72,7 @@ def naive_moments(
         after = _apply(moves, changes.unit, z)
         for part, squares in _running_squares(square, after, moves, passed):
             within = at[part] - first
-            found.append(_forms(system.readout, product[within], drift[within], squares))
+            found.append(_forms(system.readout, product[within], drift[within], squares, reference))
 
         weight = z[:, size:]
         x = z[:, :size] + weight @ drift[-1].reshape(size, -1).T
@@ -190,6 +191,7 @@ def _forms(
     product: Float[np.ndarray, "time system state state"],
     drift: Float[np.ndarray, "time system state risk_set"],
     squares: Float[np.ndarray, "time component component"],
+    reference: int,
 ) -> Float[np.ndarray, "2 time arm curve"]:
     of_rest = np.einsum("acys,tysr->tacyr", readout, product, optimize=True)
     of_rest = of_rest.reshape(len(product), readout[..., 0, 0].size, -1)
@@ -202,4 +204,4 @@ def _forms(
     )
     variance = np.einsum("tacz,tacz->tac", pulled, slopes)
     variance[variance < _ROUNDING * size[..., 0] ** 2] = 0
-    return np.stack([variance, np.einsum("tacz,tcz->tac", pulled, slopes[:, 0])])
+    return np.stack([variance, np.einsum("tacz,tcz->tac", pulled, slopes[:, reference])])

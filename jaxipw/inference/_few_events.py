@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxipw._backend import namespace
-from jaxipw.inference._intervals import both_tails
+from jaxipw.inference._intervals import all_but, both_tails
 
 Values = Float[np.ndarray, "*cell"]
 
@@ -31,6 +31,16 @@ class Evidence(NamedTuple):
     followed: Float[Any, "*cell"]  # the effective number, wherever the events are few
     ceiling: Any = 1.0  # the most that an estimate can be: 1, its time, or infinity for a hazard
     falls: Any = False  # whether the events lower the estimate, as they do survival
+
+    @staticmethod
+    def weakest(imputations: Sequence["Evidence"]) -> "Evidence":
+        """The fewest events in any of them, with the mean number followed where they are few."""
+        if len(imputations) == 1:
+            return imputations[0]
+        events, followed = (np.stack([each[k] for each in imputations]) for k in (0, 1))
+        is_few = events < FEW_EVENTS
+        mean = np.where(is_few, followed, 0).sum(axis=0) / np.maximum(is_few.sum(axis=0), 1)
+        return imputations[0]._replace(events=events.min(axis=0), followed=mean)
 
 
 class Term(NamedTuple):
@@ -86,7 +96,7 @@ class ExactLimits:
             moved = self._estimate * np.exp(move) if self._is_ratio else self._estimate + move
             limit[self._cells] = moved
 
-    def mend_p_values(self, p_value: Values, df: int | None) -> None:
+    def mend_p_values(self, p_value: Values, df: Any) -> None:
         """Overwrite each with 1 minus the level at which the interval reaches no effect."""
         if not len(self._estimate):
             return
@@ -102,7 +112,7 @@ class ExactLimits:
         found = find_root(overshoot, (0.0, _LARGEST_Z), args=every, tolerances={"xatol": 1e-9})
         no_root = np.where(found.f_bracket[0] >= 0, 0, _LARGEST_Z)
         z = np.where(found.success & (effect != 0), found.x, no_root)
-        p_value[self._cells] = both_tails(z, df)
+        p_value[self._cells] = both_tails(z, df[self._cells] if np.ndim(df) else df)
 
     def _scaled(self, change: Values, estimate: Values) -> Values:
         return change / estimate if self._is_ratio else change
@@ -193,10 +203,14 @@ def of_each_arm(estimate: Values, se: Values, evidence: Evidence) -> ExactLimits
     return ExactLimits(estimate, se, [Term(estimate, se, evidence)])
 
 
-def against_first(estimate: Values, se: Values, arms: Term, is_ratio: bool = False) -> ExactLimits:
+def of_contrasts(
+    estimate: Values, se: Values, arms: Term, is_ratio: bool = False, reference: int = 0
+) -> ExactLimits:
     """For the contrasts of every other arm with the reference, given by arm, cause and time."""
-    others, first = (arms.at(arms.estimate.shape, np.s_[..., k, :, :]) for k in np.s_[1:, :1])
-    return ExactLimits(estimate, se, [others, first._replace(slope=-1.0)], is_ratio)
+    shape = arms.estimate.shape
+    rows = all_but(reference, shape[-3]), slice(reference, reference + 1)
+    others, base = (arms.at(shape, np.s_[..., each, :, :]) for each in rows)
+    return ExactLimits(estimate, se, [others, base._replace(slope=-1.0)], is_ratio)
 
 
 def of_separable_effects(estimate: Values, se: Values, arms: Term, compared: int) -> ExactLimits:

@@ -13,21 +13,28 @@ from jaxtyping import Bool, Float
 
 from jaxipw._host import empty, in_blocks
 from jaxipw._options import between
-from jaxipw.inference._response import Moments
+from jaxipw.inference._response import Moments, of_arm
 
 Cells = Float[np.ndarray, "*arm cause time"]
 
 SCALES = ("difference", "ratio")
 _ROUNDING = 1e-13
+_AS_NORMAL = 1e15  # degrees of freedom, in place of infinite ones
 
 
 class Linearised(NamedTuple):
-    """Estimates and errors, with their derivatives in the arm's own and the reference's value."""
+    """Estimates and errors, with their derivatives in the arm's `own` value and in the `base`.
+
+    That is the value of the arm whose number is `reference`.
+    """
 
     estimate: Cells
     se: Cells
     own: Cells | float
-    reference: Cells | float
+    base: Cells | float
+    reference: int = 0
+    df: Any = None  # of Student's t, for all cells or for each. None gives normal limits.
+    missing_information: Cells | None = None  # if the estimates are pooled
 
     def without(self, unknown: Bool[np.ndarray, "#arm #cause time"]) -> "Linearised":
         if not unknown.any():
@@ -35,11 +42,12 @@ class Linearised(NamedTuple):
         estimate, se = (np.where(unknown, np.nan, values) for values in (self.estimate, self.se))
         return self._replace(estimate=estimate, se=se)
 
-    def standardised(self) -> tuple[Cells, Cells]:
-        """The two derivatives in units of the standard error, or 0 where there is none."""
+    def standardised(self) -> tuple[Cells, Cells, Any]:
+        """The derivatives in units of the standard error, or 0 without one, and the reference."""
         usable = self.se > 0
         se = np.where(usable, self.se, 1)
-        return np.where(usable, self.own / se, 0), np.where(usable, self.reference / se, 0)
+        own, base = (np.where(usable, slope / se, 0) for slope in (self.own, self.base))
+        return own, base, np.int32(self.reference)
 
 
 def critical_value(level: float, df: Any = None) -> Any:
@@ -49,40 +57,45 @@ def critical_value(level: float, df: Any = None) -> Any:
         return NormalDist().inv_cdf(share)
     from scipy.special import stdtrit
 
-    return stdtrit(df, share)
+    return stdtrit(np.minimum(df, _AS_NORMAL), share)
 
 
-def both_tails(z: Cells, df: int | None) -> Cells:
+def both_tails(z: Cells, df: Any) -> Cells:
     if df is None:
         return _erfc(np.abs(z) * math.sqrt(0.5))
     from scipy.special import stdtr
 
-    return 2 * stdtr(df, -np.abs(z))
+    return 2 * stdtr(np.minimum(df, _AS_NORMAL), -np.abs(z))
 
 
 def each_arm(estimate: Cells, variance: Cells) -> Linearised:
     return Linearised(estimate, _root(variance, estimate), 1.0, 0.0)
 
 
-def compare(values: Cells, scale: str) -> Cells:
+def all_but(reference: int, n_arms: int) -> Any:
+    """The index of the other arms: a slice, which copies nothing, where one will do."""
+    return np.delete(np.arange(n_arms), reference) if reference else slice(1, None)
+
+
+def compare(values: Cells, scale: str, reference: int = 0) -> Cells:
     """Every arm, the reference too, against the reference. A ratio with a 0 in it is NaN."""
-    base = values[..., :1, :, :]
+    base = of_arm(values, reference)
     if scale == "ratio":
         return values / np.where((values > 0) & (base > 0), base, np.nan)
     return np.where(np.abs(values - base) < _ROUNDING * np.abs(base), 0, values - base)
 
 
-def against_reference(moments: Moments, scale: str) -> Linearised:
+def against_reference(moments: Moments, scale: str, reference: int = 0) -> Linearised:
     values, variance = moments.estimate, moments.variance
-    estimate = compare(values, scale)
+    estimate = compare(values, scale, reference)
     own: Cells | float = 1.0
-    reference: Cells | float = -1.0
+    base: Cells | float = -1.0
     if scale == "ratio":
-        own, reference = estimate / values, -estimate / values[..., :1, :, :]
-    apart = own**2 * variance + reference**2 * variance[..., :1, :, :]
-    together = apart + 2 * own * reference * moments.covariance
+        own, base = estimate / values, -estimate / of_arm(values, reference)
+    apart = own**2 * variance + base**2 * of_arm(variance, reference)
+    together = apart + 2 * own * base * moments.covariance
     se = _root(np.where(together < _ROUNDING * apart, 0, together), own * values)
-    return Linearised(estimate, se, own, reference)
+    return Linearised(estimate, se, own, base, reference)
 
 
 def _root(variance: Cells, size: Cells) -> Cells:
@@ -120,19 +133,47 @@ def _loglog(estimate: Cells, margin: Cells) -> tuple[Cells, Cells]:
 
 
 class Transform(NamedTuple):
+    """A scale. `limits` is a shortcut for going there and back with the other three functions."""
+
     limits: Callable[[Cells, Cells], tuple[Cells, Cells]]
     low: float  # the ends of its domain
     high: float
+    there: Callable[[Cells], Cells]
+    back: Callable[[Cells], Cells]
+    unit: Callable[[Cells], Cells]  # the size of one unit of the scale, at an estimate
 
 
 TRANSFORMS = {
-    "cloglog": Transform(_cloglog, 0, 1),
-    "logit": Transform(_logit, 0, 1),
-    "log": Transform(_log, 0, math.inf),
-    "plain": Transform(_plain, -math.inf, math.inf),
+    "cloglog": Transform(
+        _cloglog,
+        0,
+        1,
+        there=lambda x: np.log(-np.log1p(-x)),
+        back=lambda y: -np.expm1(-np.exp(y)),
+        unit=lambda x: (x - 1) * np.log1p(-x),
+    ),
+    "logit": Transform(
+        _logit,
+        0,
+        1,
+        there=lambda x: np.log(x / (1 - x)),
+        back=lambda y: 1 / (1 + np.exp(-y)),
+        unit=lambda x: x * (1 - x),
+    ),
+    "log": Transform(_log, 0, math.inf, there=np.log, back=np.exp, unit=np.positive),
+    "plain": Transform(_plain, -math.inf, math.inf, np.positive, np.positive, unit=np.ones_like),
 }
 # For survival, the complementary log-log scale is that of the risk of any event.
-OF_SURVIVAL = TRANSFORMS | {"cloglog": Transform(_loglog, 0, 1)}
+OF_SURVIVAL = TRANSFORMS | {
+    "cloglog": Transform(
+        _loglog,
+        0,
+        1,
+        there=lambda x: np.log(-np.log(x)),
+        back=lambda y: np.exp(-np.exp(y)),
+        unit=lambda x: -x * np.log(x),
+    )
+}
 TRANSFORMS_OF = {  # those that suit each scale of a quantity, the default first
     "probability": list(TRANSFORMS),
     "hazard": ["log", "plain"],
@@ -158,10 +199,10 @@ def limits(estimate: Cells, margin: Cells, transform: Transform) -> tuple[Cells,
     return lower, upper
 
 
-def p_value(estimate: Cells, se: Cells, null: float, transform: str, df: int | None) -> Cells:
+def p_value(estimate: Cells, se: Cells, null: float, on_log: bool, df: Any) -> Cells:
     """Two-sided, on the interval's scale. NaN for a departure from `null` that has no error."""
     with np.errstate(all="ignore"):
-        z = (np.log(estimate) * estimate if transform == "log" else estimate - null) / se
+        z = (np.log(estimate) * estimate if on_log else estimate - null) / se
     z[se == 0] = np.nan
     z[np.abs(estimate - null) <= _ROUNDING * null] = 0
     return both_tails(z, df)
@@ -173,21 +214,3 @@ def _erfc(values: Cells) -> Cells:
     from scipy.special import erfc
 
     return erfc(values)
-
-
-def wald_test(
-    estimate: Float[np.ndarray, "*test contrast"],
-    covariance: Float[np.ndarray, "*test contrast contrast"],
-    size: Float[np.ndarray, "*test"] | float,
-) -> tuple[Float[np.ndarray, "*test"], int, Float[np.ndarray, "*test"]]:
-    """The chi-squared statistic, its degrees of freedom and its p-value. NaN if it is singular.
-
-    `size` is that of the terms of the estimate, against which a variance can be mere rounding.
-    """
-    from scipy.special import chdtrc
-
-    sizes, axes = np.linalg.eigh(covariance)
-    is_regular = sizes[..., 0] > np.maximum(_ROUNDING * sizes[..., -1], (_ROUNDING * size) ** 2)
-    along = np.einsum("...i,...ij->...j", estimate, axes)
-    statistic = np.sum(along**2 / np.where(is_regular[..., None], sizes, np.nan), axis=-1)
-    return statistic, estimate.shape[-1], chdtrc(estimate.shape[-1], statistic)

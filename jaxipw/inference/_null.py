@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxipw._backend import namespace
-from jaxipw.inference._intervals import wald_test
+from jaxipw.inference._wald import Contrasts
 
 Covariance = Float[Any, "*test arm arm"]
 
 
-class Pooled(NamedTuple):
+class UnderNull(NamedTuple):
     """The arms at each event time, as one cause sees them."""
 
     time: Float[Any, " time"]
@@ -24,7 +24,7 @@ class Pooled(NamedTuple):
     squares: Float[Any, "arm time"]  # the variance of an arm's weighted events, per hazard
 
 
-def of_log_rank(pooled: Pooled) -> Covariance:
+def of_log_rank(pooled: UnderNull) -> Covariance:
     """In NumPy or in JAX, as is `of_time_lost`."""
     xp = namespace(pooled.hazard)
     share = _ratio(pooled.at_risk, pooled.at_risk.sum(axis=0, keepdims=True))
@@ -34,7 +34,7 @@ def of_log_rank(pooled: Pooled) -> Covariance:
     return xp.diag(variance.sum(axis=1)) - cross - cross.T + together
 
 
-def of_time_lost(pooled: Pooled, horizon: Any) -> Covariance:
+def of_time_lost(pooled: UnderNull, horizon: Any) -> Covariance:
     """At each time, a subject at risk has the cause, has another, or goes on to risk it later."""
     xp = namespace(pooled.hazard)
     survival = xp.cumprod(xp.maximum(1 - pooled.any_hazard, 0))
@@ -53,13 +53,13 @@ def equality(
     size: Any,
     *,
     sums_to_zero: bool,
-) -> tuple[Float[np.ndarray, "*test"], int, Float[np.ndarray, "*test"]]:
-    """`wald_test` that the arms are alike. `null` is 0 where events are many enough without it."""
+) -> Contrasts:
+    """Those that are 0 if the arms are alike. `null` is 0 where events are many enough."""
     identity = np.eye(estimate.shape[-1])
     contrasts = identity[1:] if sums_to_zero else identity[1:] - identity[0]
     own, least = (contrasts @ np.nan_to_num(each) @ contrasts.T for each in (covariance, null))
     spread = np.where(least.any(axis=(-2, -1), keepdims=True), _larger(own, least), own)
-    return wald_test(estimate @ contrasts.T, spread, size)
+    return Contrasts(estimate @ contrasts.T, spread, size)
 
 
 def _larger(first: Covariance, second: Covariance) -> Covariance:

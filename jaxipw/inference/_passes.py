@@ -4,13 +4,14 @@
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxipw.core import Estimates
-from jaxipw.inference._response import Moments, Response, by_cluster, no_nudge
+from jaxipw.inference._response import Moments, Response, by_cluster, no_nudge, of_arm
 
 
 def influence(response: Response, batch: int) -> Float[Array, "arm subject cause time"]:
@@ -28,11 +29,10 @@ def arm_covariance(
 
 
 def moments_by_cell(response: Response, batch: int) -> Moments:
-    estimate, covariance = arm_covariance(response, batch)
-    return Moments(estimate, jnp.einsum("aact->act", covariance), covariance[0])
+    return Moments.among(*arm_covariance(response, batch))
 
 
-def moments_by_unit(response: Response, batch: int) -> Moments:
+def moments_by_unit(response: Response, batch: int, reference: Any = 0) -> Moments:
     """In forward mode, with a pass for each cluster or, if there are none, each subject."""
     data, batch = response.data, min(batch, 32)
     unit = jnp.arange(len(data.arm)) if data.cluster is None else data.cluster
@@ -42,7 +42,8 @@ def moments_by_unit(response: Response, batch: int) -> Moments:
         chosen = index * batch + jnp.arange(batch)
         each = jax.vmap(push)((unit[None] == chosen[:, None]).astype(float))
         variance = moments.variance + jnp.sum(each**2, axis=0)
-        return Moments(estimate, variance, moments.covariance + jnp.sum(each * each[:, :1], axis=0))
+        products = jnp.sum(each * of_arm(each, reference), axis=0)
+        return Moments(estimate, variance, moments.covariance + products)
 
     zeros = jnp.zeros_like(estimate)
     return jax.lax.fori_loop(0, jnp.max(unit) // batch + 1, add, Moments(estimate, zeros, zeros))

@@ -21,7 +21,7 @@ from jaxipw.core import (
     take,
     with_coefficients,
 )
-from jaxipw.inference._response import Moments
+from jaxipw.inference._response import Moments, of_arm
 
 SCHEMES = ("multinomial", "bayesian")
 JACKKNIFE = "jackknife"  # a scheme that takes the number of a unit in place of a key
@@ -56,8 +56,12 @@ def resample(
     scheme: str,
     original: Original,
     estimate: Callable[[PyTree, AnyCohort], dict[str, Estimates]],
+    is_finite: bool = True,
 ) -> tuple[dict[str, Estimates], Outcome]:
-    """Refit every model, and `estimate` from theta and the data. A failed replicate is NaN."""
+    """Refit every model, and `estimate` from theta and the data. A failed replicate is NaN.
+
+    `is_finite` says that the estimates should be, so that a replicate also fails if they are not.
+    """
     data = original.data
     multiplier = _multipliers(key, scheme, original.n_units, len(data.arm))
     if original.unit is not None:
@@ -71,7 +75,7 @@ def resample(
         data, outcome = with_coefficients(data, stored), Outcome(*[jnp.array(False)] * 2)
     estimates = estimate(theta, data)
     failed = outcome.failed
-    for values in estimates.values():
+    for values in estimates.values() if is_finite else ():
         failed |= ~jnp.all(jnp.isfinite(values))
     estimates = {name: jnp.where(failed, jnp.nan, values) for name, values in estimates.items()}
     return estimates, Outcome(failed, outcome.at_limit & ~failed)
@@ -90,15 +94,19 @@ def jackknife_factor(n_units: Any, kept: Any) -> Any:
 
 
 def moments_of(
-    estimate: Float[Any, "arm cause time"], draws: Draws, failed: Bool[Any, " replicate"]
+    estimate: Float[Any, "arm cause time"],
+    draws: Draws,
+    lost: Bool[Any, " replicate #arm #cause #time"],
+    reference: int = 0,
 ) -> Moments:
-    """From the replicates that did not fail, in NumPy or in JAX. NaN with fewer than two."""
-    xp, lost = namespace(draws), failed[:, None, None, None]
-    kept = xp.where(xp.sum(~failed) > 1, xp.sum(~failed), np.nan)
-    mean = xp.sum(xp.where(lost, 0, draws), axis=0, keepdims=True) / kept
-    errors = xp.where(lost, 0, draws - mean)
-    products = (xp.sum(errors * other, axis=0) / (kept - 1) for other in (errors, errors[:, :1]))
-    return Moments(estimate, *products)
+    """From the draws that are not lost, in NumPy or in JAX. NaN with fewer than two."""
+    xp = namespace(draws)
+    kept = xp.sum(~lost, axis=0)
+    kept = xp.where(kept > 1, kept, np.nan)
+    mean = xp.sum(xp.where(lost, 0, draws), axis=0) / kept
+    errors = xp.where(lost, 0, draws - mean[None])
+    others = errors, of_arm(errors, reference)
+    return Moments(estimate, *(xp.sum(errors * other, axis=0) / (kept - 1) for other in others))
 
 
 def replicate_bytes(data: AnyCohort) -> float:

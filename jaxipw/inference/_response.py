@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
@@ -28,6 +29,18 @@ class Moments(NamedTuple):
     estimate: Float[Any, "arm cause time"]
     variance: Float[Any, "arm cause time"]
     covariance: Float[Any, "arm cause time"]
+
+    @classmethod
+    def among(
+        cls, estimate: Any, covariance: Float[Any, "arm arm cause time"], reference: int = 0
+    ) -> "Moments":
+        arm = np.arange(len(estimate))
+        return cls(estimate, covariance[arm, arm], covariance[reference])
+
+
+def of_arm(values: Float[Any, "... arm cause time"], arm: Any) -> Float[Any, "... 1 cause time"]:
+    """One arm's, ready to broadcast against all. In NumPy or in JAX."""
+    return values[..., arm, None, :, :]
 
 
 class OfQuantity(NamedTuple):

@@ -30,7 +30,7 @@ from jaxipw.core import (
 )
 from jaxipw.inference._correction import Correction
 from jaxipw.inference._naive import naive_variance
-from jaxipw.inference._response import Moments, by_cluster
+from jaxipw.inference._response import Moments, by_cluster, of_arm
 
 
 class Steps(NamedTuple):
@@ -64,13 +64,14 @@ def sweep(
     cohort: Cohort,
     correction: Correction | None,
     points: Points,
+    reference: Any = 0,
 ) -> Swept:
     """Of `quantities[which]`. Several can share the program if all have steps.
 
     One with a single curve then has it repeated for every cause.
     """
     if cohort.is_mean_of_terms:
-        moments = _of_terms(quantities[0], cohort, points)
+        moments = _of_terms(quantities[0], cohort, points, reference)
         return Swept(moments, moments, None)
     by_slot = quantities[0].steps is not None
 
@@ -90,16 +91,20 @@ def sweep(
     assert cohort.known_weight is not None
     estimate, push, curves = jax.linearize(of_weights, cohort.known_weight, has_aux=True)
     variance = naive_variance(quantities, which, curves, points)
-    naive = _independent(at_points(estimate), at_points(variance))
+    naive = _independent(at_points(estimate), at_points(variance), reference)
     variance, covariance = _corrected(
-        (variance, naive.covariance), correction, cohort.known_weight, push, at_points
+        (variance, naive.covariance), correction, cohort.known_weight, push, at_points, reference
     )
     moments = Moments(naive.estimate, at_points(variance), covariance)
     return Swept(naive, moments, Steps(estimate, variance) if by_slot else None)
 
 
 def correction_alone(
-    quantity: Quantity, data: AnyCohort, correction: Correction | None, points: Points
+    quantity: Quantity,
+    data: AnyCohort,
+    correction: Correction | None,
+    points: Points,
+    reference: Any,
 ) -> Moments:
     """The estimates, with what the correction adds to their naive variances and covariances."""
 
@@ -108,7 +113,8 @@ def correction_alone(
 
     estimate, push = jax.linearize(of_weights, data.known_weight)
     nothing = (jnp.zeros_like(estimate),) * 2
-    return Moments(estimate, *_corrected(nothing, correction, data.known_weight, push, lambda x: x))
+    added = _corrected(nothing, correction, data.known_weight, push, lambda x: x, reference)
+    return Moments(estimate, *added)
 
 
 def _corrected(
@@ -117,6 +123,7 @@ def _corrected(
     balancing: Any,
     push: Callable[[Array], Array],
     at_points: Callable[[Array], Estimates],
+    reference: Any,
 ) -> tuple[Array, Estimates]:
     """The variance, laid out as `push` gives changes, and the covariance at the points."""
     if correction is None:
@@ -128,22 +135,23 @@ def _corrected(
         by_arm = jax.vmap(at_points)(changes)
         return (
             so_far[0] + sum_leading(changes * partners(pair, changes)),
-            so_far[1] + sum_leading(by_arm * partners(pair, by_arm[:, :1])),
+            so_far[1] + sum_leading(by_arm * partners(pair, of_arm(by_arm, reference))),
         )
 
     return jax.lax.fori_loop(0, correction.n_pairs, correct, naive)
 
 
-def martingale(quantity: Quantity, cohort: Cohort, points: Points) -> Moments:
+def martingale(quantity: Quantity, cohort: Cohort, points: Points, reference: Any) -> Moments:
     assert quantity.martingale is not None
-    return _independent(*quantity.martingale(cohort, points))
+    return _independent(*quantity.martingale(cohort, points), reference)
 
 
-def _independent(estimate: Estimates, variance: Estimates) -> Moments:
-    return Moments(estimate, variance, jnp.zeros_like(variance).at[0].set(variance[0]))
+def _independent(estimate: Estimates, variance: Estimates, reference: Any) -> Moments:
+    is_reference = jnp.arange(len(variance)) == reference
+    return Moments(estimate, variance, jnp.where(is_reference[:, None, None], variance, 0))
 
 
-def _of_terms(quantity: Quantity, cohort: Cohort, points: Points) -> Moments:
+def _of_terms(quantity: Quantity, cohort: Cohort, points: Points, reference: Any) -> Moments:
     """The variance of a weighted mean."""
     population, share = jnp.asarray(cohort.population), share_of_mean(cohort)
 
@@ -151,6 +159,7 @@ def _of_terms(quantity: Quantity, cohort: Cohort, points: Points) -> Moments:
         estimate = terms @ share
         centred = terms - estimate[:, :, None] * population[None, None]
         influence = by_cluster(centred * share[None, None], cohort)
-        return Moments(estimate, jnp.sum(influence**2, -1), jnp.sum(influence * influence[:1], -1))
+        products = influence * of_arm(influence, reference)
+        return Moments(estimate, jnp.sum(influence**2, -1), jnp.sum(products, -1))
 
     return summarise_terms(quantity, cohort, points, summarise)

@@ -1,5 +1,6 @@
 """The treatment and event columns: which label is the reference, and which mean censored."""
 
+from collections.abc import Sequence
 from itertools import permutations
 from typing import Any
 
@@ -85,6 +86,17 @@ def read_arms(column: Column, reference: Any, notes: list[str]) -> tuple[Labels,
     return arms, False
 
 
+def find_arm(reference: Any, arms: Sequence[Any]) -> int:
+    """The position of the arm against which a fit's others are to be compared."""
+    found = 0 if reference is None else match(reference, arms)
+    if found is None:
+        raise InputError(
+            f"reference={show(reference)} is not an arm. The arms are {listing(arms, 10)}."
+            f"{suggest(reference, arms)}"
+        )
+    return found
+
+
 def read_outcomes(column: Column, most: int, noun: str, notes: list[str]) -> Labels:
     """The labels of an event or state column, of which there may be `most` and a few codes."""
 
@@ -105,7 +117,7 @@ def too_many(column: Column, values: Values, most: int, noun: str) -> InputError
     )
 
 
-def _censoring_codes(censored: Any) -> list[Any]:
+def censoring_codes(censored: Any) -> list[Any]:
     if censored is None:
         return []
     return list(censored) if pd.api.types.is_list_like(censored) else [censored]
@@ -127,7 +139,7 @@ def _check_namesakes(
 
 def event_positions(column: Column, labels: Labels, censored: Any, notes: list[str]) -> list[int]:
     """The positions of the labels that do not mean censored."""
-    codes = _censoring_codes(censored)
+    codes = censoring_codes(censored)
     found = [match(code, labels.values) for code in codes]
     _check_namesakes(column, labels, codes, found)
     absent = [code for code, position in zip(codes, found, strict=True) if position is None]
@@ -156,5 +168,5 @@ def no_events(column: Column, censored: Any, weighted: bool) -> InputError:
     rows = "every row of positive weight" if weighted else "every row"
     return InputError(
         f"Nobody has an event: in column {show(column.name)}, {rows} has the censoring code "
-        f"{listing(_censoring_codes(censored))}. Check the column and the code."
+        f"{listing(censoring_codes(censored))}. Check the column and the code."
     )

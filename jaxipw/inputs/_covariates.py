@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxipw._errors import InputError
 from jaxipw.inputs._column import Column
-from jaxipw.inputs._design import INTERCEPT, DesignMatrix, Named, check_size, make_design
+from jaxipw.inputs._design import INTERCEPT, DesignMatrix, Makings, Named, check_size, make_design
 from jaxipw.inputs._labels import Labels
 from jaxipw.inputs._messages import Mask, Rows, show
 from jaxipw.inputs._spelling import fold
@@ -144,7 +144,9 @@ class ColumnList:
             for (name, variable), end in zip(variables, ends, strict=True)
         ]
         every_level = partial(_expand, copies, size, contrasts=False)
-        return make_design(self.option, (names, columns), every_level, active, notes)
+        own = dict(zip(self.columns, (variable for _, variable in copies), strict=True))
+        makings = Makings(tuple(map(str, self.columns)), own, every_level)
+        return make_design(self.option, (names, columns), makings, active, notes)
 
 
 def _width(variable: Variable, contrasts: bool) -> int:

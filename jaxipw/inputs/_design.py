@@ -1,8 +1,9 @@
 """A design matrix of full rank, with the linear maps that make it well conditioned."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -22,10 +23,19 @@ from jaxipw.inputs._moments import (
     triangle,
     varying,
 )
+from jaxipw.inputs._variables import Variable
 
 INTERCEPT = "Intercept"
 
 Named = tuple[tuple[str, ...], Matrix]
+
+
+class Makings(NamedTuple):
+    """What a design was made from. No array shares memory with the user's table."""
+
+    terms: tuple[str, ...]  # as the user would write them
+    variables: dict[Hashable, Variable]  # the columns that they use
+    every_level: Callable[[], Named]  # the design with no level left out
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +54,12 @@ class DesignMatrix:
     columns: Matrix
     standardise: Square
     whiten: Square
-    _every_level: Callable[[], Named] = field(repr=False)
+    makings: Makings = field(repr=False)
     _active: Mask | None = field(repr=False)
 
     def balance_columns(self) -> tuple[tuple[str, ...], Float[np.ndarray, "variable subject"]]:
         """Every term that varies, collinear or not, with every level of a categorical one."""
-        names, columns = self._every_level()
+        names, columns = self.makings.every_level()
         names = _distinct(names)
         rows = slice(None) if self._active is None else self._active
         varies = [np.ptp(row[rows]) > ROUNDING * np.abs(row[rows]).max() for row in columns]
@@ -70,7 +80,7 @@ def check_size(option: str, n_features: int, n_subjects: int) -> None:
 def make_design(
     option: str,
     matrix: Named,
-    every_level: Callable[[], Named],
+    makings: Makings,
     active: Mask | None,
     notes: list[str],
 ) -> DesignMatrix:
@@ -81,7 +91,7 @@ def make_design(
             f"Columns of {option} share a name, so the later are called {listing(renamed)}."
         )
     if len(names) == 1:
-        return DesignMatrix(names, columns, np.eye(1), np.eye(1), every_level, active)
+        return DesignMatrix(names, columns, np.eye(1), np.eye(1), makings, active)
     moments = quick_moments(columns, active)
     if moments is None:
         _check_magnitudes(option, names, columns)
@@ -95,7 +105,7 @@ def make_design(
     scale = np.linalg.norm(root, axis=0)
     standardise = _affine(np.diag(1 / scale), mean)
     whiten = _affine(np.linalg.inv(root / scale).T / scale, mean)
-    return DesignMatrix(names, columns, standardise, whiten, every_level, active)
+    return DesignMatrix(names, columns, standardise, whiten, makings, active)
 
 
 def _distinct(names: tuple[str, ...]) -> tuple[str, ...]:

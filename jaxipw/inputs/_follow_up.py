@@ -82,14 +82,23 @@ class FollowUp:
 
 
 def read_subjects(
+    data: Any, *, censored: Any = 0, reference: Any = None, **columns: Any
+) -> tuple[Subjects, FollowUp]:
+    """Check competing-risks data and turn them into arrays. The options are `jaxipw.fit`'s.
+
+    Raises:
+        InputError: The data or options cannot be used. The message names the column and rows.
+    """
+    return read_counted(request_for(data, **columns), partial(read_complete, reference, censored))
+
+
+def request_for(
     data: Any,
     *,
     time: Any,
     event: Any,
     treatment: Any,
     covariates: Any = None,
-    censored: Any = 0,
-    reference: Any = None,
     known_propensity: Any = None,
     known_weights: Any = None,
     sampling_weights: Any = None,
@@ -98,12 +107,7 @@ def read_subjects(
     censoring: Any = None,
     outcome: Any = None,
     missing: str = "raise",
-) -> tuple[Subjects, FollowUp]:
-    """Check competing-risks data and turn them into arrays. The options are `jaxipw.fit`'s.
-
-    Raises:
-        InputError: The data or options cannot be used. The message names the column and rows.
-    """
+) -> Request:
     required = {"time": time, "event": event, "treatment": treatment}
     optional = {
         "known_propensity": known_propensity,
@@ -113,13 +117,10 @@ def read_subjects(
         "entry": entry,
     }
     models = {"covariates": covariates, "censoring": censoring, "outcome": outcome}
-
-    return read_counted(
-        open_request(data, required, optional, models, missing), partial(_read, reference, censored)
-    )
+    return open_request(data, required, optional, models, missing)
 
 
-def _read(reference: Any, censored: Any, request: Request) -> tuple[Subjects, FollowUp]:
+def read_complete(reference: Any, censored: Any, request: Request) -> tuple[Subjects, FollowUp]:
     if "entry" in request.roles:
         entry, time, unit = read_interval(request["entry"], request["time"])
     else:

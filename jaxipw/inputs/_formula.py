@@ -19,16 +19,17 @@ from formulaic.parser.types import Factor, Term as Product, Token
 from jaxipw._errors import InputError
 from jaxipw.inputs import limits
 from jaxipw.inputs._column import Column
-from jaxipw.inputs._design import INTERCEPT, DesignMatrix, Named, check_size, make_design
+from jaxipw.inputs._design import INTERCEPT, DesignMatrix, Makings, Named, check_size, make_design
 from jaxipw.inputs._evaluation import Basis, Evaluator
 from jaxipw.inputs._expressions import Binder, Use
+from jaxipw.inputs._labels import Labels
 from jaxipw.inputs._messages import Mask, Rows, listing, show
 from jaxipw.inputs._operands import Operand, make_operand, unboxed
 from jaxipw.inputs._syntax import Misreading
 from jaxipw.inputs._table import Table
 from jaxipw.inputs._terms import Expansion, Term, name, parse_terms
 from jaxipw.inputs._transforms import categorical
-from jaxipw.inputs._variables import check_levels, read_levels, read_variable
+from jaxipw.inputs._variables import Variable, check_levels, read_levels, read_variable
 
 _MOST_CATEGORIES = 8  # in one term: each takes formulaic six times as long to encode
 _BACKTICKS = "Put a name with spaces or symbols in backticks, or give a list of column names."
@@ -87,13 +88,18 @@ class Formula:
     ) -> DesignMatrix:
         notes.extend(self.notes)
         check_size(self.option, 1 + len(self.terms), len(rows.index))
-        operands = {}
+        operands, variables = {}, dict[Hashable, Variable]()
         for (column, as_levels), stand_in in self.uses.items():
             variable = (read_levels if as_levels else read_variable)(data[column], active, notes)
             operands[stand_in] = make_operand(data[column], variable, active)
+            if isinstance(variable, Labels):
+                variables[column] = variable
+            else:
+                variables.setdefault(column, operands[stand_in].series.to_numpy())
         matrix = self._matrix(operands, rows, notes, contrasts=True)
         every_level = partial(self._matrix, operands, rows, [], contrasts=False)
-        return make_design(self.option, matrix, every_level, active, notes)
+        makings = Makings(tuple(map(name, self.terms)), variables, every_level)
+        return make_design(self.option, matrix, makings, active, notes)
 
     def _matrix(
         self, operands: dict[str, Operand], rows: Rows, notes: list[str], contrasts: bool

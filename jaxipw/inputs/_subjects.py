@@ -46,6 +46,7 @@ class Subjects:
         notes: What the reader changed or doubted. Each has been issued as a warning.
         with_weightless: The subjects and their follow-up as read with those set aside, if they
             could be. Some stored bootstraps were run on that reading.
+        within: For a subgroup, the index of the whole input and the positions of its own rows.
     """
 
     index: pd.Index
@@ -65,6 +66,7 @@ class Subjects:
     notes: tuple[str, ...] = ()
     set_aside: Bool[np.ndarray, " input"] | None = None
     with_weightless: tuple["Subjects", Any] | None = None
+    within: tuple[pd.Index, Int[np.ndarray, " input"]] | None = None
 
     @property
     def estimates_propensity(self) -> bool:
@@ -179,5 +181,6 @@ def _clusters(
         )
     if sampled is not None:  # a cluster of no weight must not count, so its rows join another
         has_weight = np.bincount(codes, sampled) > 0
-        codes, _ = factorise(np.where(has_weight[codes], codes, has_weight.argmax()))
+        codes, used = factorise(np.where(has_weight[codes], codes, has_weight.argmax()))
+        labels = labels[used]
     return codes, labels, n_clusters

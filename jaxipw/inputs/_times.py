@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxipw._errors import InputError
+from jaxipw._options import one_of
 from jaxipw.inputs import limits
 from jaxipw.inputs._column import Column, read_column
 from jaxipw.inputs._messages import Mask, Rows, show
@@ -46,6 +47,18 @@ def as_times(
             "unknown. Give numbers in that unit."
         )
     return values
+
+
+def as_horizon(horizon: Any, of: str, time_unit: str | None) -> float | None:
+    """Where the areas of a test end, if that is given."""
+    if one_of("of", of, ("hazard", "cif")) == "hazard" and horizon is not None:
+        raise InputError('horizon is for test(of="cif"). The log-rank test uses all follow-up.')
+    if horizon is None:
+        return None
+    time, *others = as_times(horizon, time_unit, "horizon")
+    if others or time == 0:
+        raise InputError(f"horizon must be one positive time, not {horizon!r}.")
+    return float(time)
 
 
 def _are_too_many(times: Any) -> bool:

@@ -12,7 +12,12 @@ from jaxipw.plots._studies import coverage, replicates, standard_errors
 
 # isort: split
 # For the other layers of the package. These are not public, and may change.
+from jaxipw.plots._forest import forest as forest
 from jaxipw.plots._grids import small_multiples as small_multiples, zipper as zipper
+from jaxipw.plots._look import Look as Look, colours_of as colours_of
+from jaxipw.plots._overlap import histograms as histograms
+from jaxipw.plots._style import style as style
+from jaxipw.plots._text import label as label
 
 __all__ = [
     "balance",

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 
 from jaxipw.plots._paths import Path
 from jaxipw.plots._style import GUIDE
@@ -42,11 +43,15 @@ def contrast_axis(ax: Axes, scale: str, paths: Sequence[Path]) -> None:
         return
     ax.set_yscale("log")
     _frame_ratios(ax, np.hstack(paths))
-    low, high = ax.get_ylim()
+    ratio_ticks(ax.yaxis, *ax.get_ylim())
+
+
+def ratio_ticks(axis: Axis, low: float, high: float, bins: int = 6) -> None:
+    """Plain numbers on a log axis."""
     subs = (1, 2, 5) if high / low < 1000 else (1,)
-    ax.yaxis.set_major_locator(round_ticks() if high / low < 6 else ticker.LogLocator(subs=subs))
-    ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    ax.yaxis.set_minor_locator(ticker.NullLocator())
+    axis.set_major_locator(round_ticks(bins) if high / low < 6 else ticker.LogLocator(subs=subs))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def _frame_ratios(ax: Axes, points: Path) -> None:

@@ -23,21 +23,26 @@ _MARKS: dict[str, dict[str, Any]] = {
 
 
 @documented
-def balance(table: pd.DataFrame, *, threshold: float | None = 0.1, ax: Target = None) -> AxesArray:
+def balance(
+    table: pd.DataFrame, *, threshold: float | None = 0.1, figsize: Any = None, ax: Target = None
+) -> AxesArray:
     """Draw absolute standardised mean differences before and after weighting (a Love plot).
 
-    `table` has the columns `covariate, arm, reference, smd_before, smd_after`. Each comparison gets
-    a panel, with the covariate that was furthest from balance on top and a line at `threshold`.
+    `table` has the columns `covariate, arm, reference, smd_before, smd_after`, or is that of
+    `fit.baseline`. Each comparison gets a panel, with the covariate that was furthest from balance
+    on top and a line at `threshold`.
 
     Examples:
         $fit
         >>> len(jaxipw.plots.balance(fit.balance()))
         1
     """
+    require(table, "arm")
+    table = _by_covariate(table) if "variable" in table and "covariate" not in table else table
     require(table, "covariate", "arm", "smd_before", "smd_after")
     if threshold is not None and not 0 < threshold < np.inf:
         raise InputError(f"`threshold` must be a positive number or None, not {threshold!r}.")
-    pair = present(table, "arm", "reference")
+    pair = present(table, "subgroup", "arm", "reference")
     if table.duplicated(["covariate", *pair]).any():
         raise InputError("`table` must have one row for each covariate in each comparison.")
     table = table.assign(**{when: np.abs(numbers(table, f"smd_{when}")) for when in _MARKS})
@@ -50,7 +55,7 @@ def balance(table: pd.DataFrame, *, threshold: float | None = 0.1, ax: Target = 
 
     cells = split(table, pair)
     titles = [describe(pair, key) for key in cells]
-    panels = Panels(titles, ax, height=max(_LINE * heights.sum(), 1.2))
+    panels = Panels(titles, ax, height=max(_LINE * heights.sum(), 1.2), figsize=figsize)
     for index, (panel, rows) in enumerate(zip(panels, cells.values(), strict=True)):
         _draw_rows(panel, rows, position[order.get_indexer(rows["covariate"])])
         panel.set(xlim=(-0.025 * largest, 1.06 * largest), ylim=(heights.sum() + 0.2, -0.2))
@@ -68,6 +73,20 @@ def balance(table: pd.DataFrame, *, threshold: float | None = 0.1, ax: Target = 
     if threshold is not None:
         panels.legend.append((Line2D([], [], linestyle="--", **GUIDE), f"Threshold {threshold:g}"))
     return panels.finish("Absolute standardised mean difference", "")
+
+
+def _by_covariate(table: pd.DataFrame) -> pd.DataFrame:
+    """A baseline table as one of balance. Its reference is the arm that has no differences."""
+    require(table, "level", "smd_before")
+    compared = table.groupby("arm", sort=False, observed=True)["smd_before"].transform("count") > 0
+    names = [
+        label(variable) + ("" if pd.isna(level) else f": {label(level)}")
+        for variable, level in zip(table["variable"], table["level"], strict=True)
+    ]
+    reference = {} if compared.all() else {"reference": table["arm"][~compared].iloc[0]}
+    rows = table.assign(covariate=names, **reference)[compared.to_numpy()]
+    require(rows)
+    return rows
 
 
 def _draw_rows(ax: Axes, rows: pd.DataFrame, y: Column) -> None:

@@ -9,7 +9,7 @@ from jaxipw.plots._panels import AxesArray, Target
 from jaxipw.plots._studies import BARS, Z, marks, panels_of
 from jaxipw.plots._style import GUIDE, INK, style
 from jaxipw.plots._tables import grid, numbers, split
-from jaxipw.plots._text import label, literal, percent
+from jaxipw.plots._text import label, literal, with_level
 
 _MOST_INTERVALS = 2000
 
@@ -79,6 +79,6 @@ def zipper(table: pd.DataFrame, by: list[str], where: str, level: float, ax: Tar
         (Line2D([], [], color=colours[0]), "Covers"),
         (Line2D([], [], color=colours[1]), "Misses"),
         (Line2D([], [], color=INK, linewidth=1), "Truth"),
-        (Line2D([], [], **GUIDE), percent("nominal level", level)),
+        (Line2D([], [], **GUIDE), with_level("nominal level", level)),
     ]
-    return panels.finish(percent("interval", level), "Centile of the error", legend_title=where)
+    return panels.finish(with_level("interval", level), "Centile of the error", legend_title=where)

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from jaxipw._errors import InputError
 from jaxipw._manual import documented
 from jaxipw.plots._axes import rest_on_zero, round_ticks
+from jaxipw.plots._look import colours_of
 from jaxipw.plots._panels import AxesArray, Panels, Target
 from jaxipw.plots._style import GUIDE, style
 from jaxipw.plots._tables import Column, numbers, require
@@ -28,6 +29,8 @@ def overlap(
     *,
     weights: ArrayLike | None = None,
     legend_title: str | None = None,
+    colors: Any = None,
+    figsize: Any = None,
     ax: Target = None,
 ) -> AxesArray:
     """Draw the distribution of the propensity score in each arm.
@@ -39,6 +42,8 @@ def overlap(
         scores: A column for each arm, named by its label, the reference first.
         arm: The observed arm of each row of `scores`, by position.
         weights: The weight of each row of `scores`, by position.
+        $colors
+        $figsize
 
     Examples:
         $fit
@@ -49,14 +54,29 @@ def overlap(
     stages = {"": np.ones(len(scores))}
     if weights is not None:
         stages = {"Before weighting": stages[""], "After weighting": _weights(weights, len(codes))}
+    return histograms(scores, codes, stages, legend_title, colors, figsize, ax)
+
+
+def histograms(
+    scores: pd.DataFrame,
+    codes: Int[np.ndarray, " row"],
+    stages: dict[str, Column],
+    legend_title: str | None,
+    colors: Any,
+    figsize: Any,
+    ax: Target,
+) -> AxesArray:
+    """`stages` gives the weights of the rows for each title."""
     arms = list(scores.columns)
     mirrored = len(arms) == 2
     shown = {name: _score(scores, name) for name in arms[mirrored:]}
     cells = list(product(stages, shown))
-    looks = [_look(index, mirrored) for index in range(len(arms))]
+    looks = [_look(k, colour, mirrored) for k, colour in enumerate(colours_of(colors, arms))]
 
     titles = [stage for stage, _ in cells]
-    panels = Panels(titles, ax, columns=None if mirrored else len(shown), sharey=True)
+    panels = Panels(
+        titles, ax, columns=None if mirrored else len(shown), sharey=True, figsize=figsize
+    )
     for panel, (stage, name) in zip(panels, cells, strict=True):
         edges = _edges(shown[name], 40 if mirrored else 25)
         for index, look in enumerate(looks):
@@ -93,10 +113,11 @@ def _unsigned(value: float, _: int) -> str:
     return f"{abs(value):g}"
 
 
-def _look(index: int, mirrored: bool) -> dict[str, Any]:
+def _look(index: int, colour: Any, mirrored: bool) -> dict[str, Any]:
+    colour = style(index).colour if colour is None else colour
     if not mirrored:
-        return style(index).line
-    colour = style(index).colour  # one pale and one dark, for greyscale
+        return style(index)._replace(colour=colour).line
+    # One is pale and one dark, for greyscale.
     return {"facecolor": to_rgba(colour, (0.25, 0.8)[index]), "edgecolor": colour, "linewidth": 0.9}
 
 

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 
 from jaxipw._errors import InputError
+from jaxipw.plots._look import inches_of
 from jaxipw.plots._text import literal, wrap
 
 AxesArray = Shaped[np.ndarray, " panel"]
@@ -21,6 +22,7 @@ Entry = tuple[Artist, str]
 _SIZES = {1: (4.0, 2.7), 2: (2.8, 2.3)}  # inches inside the axes, by the number of columns
 _SMALLEST = (2.3, 1.9)
 _PAD = 0.18  # inches about each panel
+_MARGINS = (0.9, 1.3)  # inches, roughly, that text takes beside and below a panel
 _LETTERS_PER_INCH = 12.5  # at 10 points
 
 
@@ -35,6 +37,7 @@ class Panels:
         columns: int | None = None,
         height: float | None = None,
         sharey: bool = False,
+        figsize: Any = None,
     ) -> None:
         self.titles, count = titles, len(titles)
         if columns is None or columns > 4:
@@ -42,6 +45,12 @@ class Panels:
         self.rows, self.columns = ceil(count / columns), columns
         self.width, usual_height = _SIZES.get(columns, _SMALLEST)
         self.height = height or usual_height
+        self.size = None if figsize is None else inches_of(figsize)
+        if self.size is not None:
+            if ax is not None:
+                raise InputError("figsize would have no effect beside ax. Size your own figure.")
+            across, up = np.divide(self.size, (self.columns, self.rows))
+            self.width, self.height = max(across - _MARGINS[0], 0.5), max(up - _MARGINS[1], 0.5)
         self.legend: list[Entry] = []
         self.figure: Figure | None = None
         self.axes = self._create(sharey) if ax is None else _adopt(ax, titles)
@@ -72,10 +81,14 @@ class Panels:
                 literal(ax.set_title(heading, fontsize="medium", fontweight="bold"))
             if self.leads_row(index):
                 literal(ax.set_ylabel(wrap(ylabel, up * 1.15)))
-        if self.figure is not None:
+        if self.figure is None:
+            if self.legend:
+                self._legend_inside(legend_title)
+        elif self.size is None:
             self._fit(self.figure, legend_title)
         else:
-            self._legend_inside(legend_title)
+            self.figure.set_size_inches(self.size)
+            _legend_above(self.figure, self.legend, legend_title, self.size[0])
         return self.axes
 
     def _create(self, sharey: bool) -> AxesArray:
@@ -186,7 +199,8 @@ def _legend_above(
     figure: Figure, entries: Sequence[Entry], title: str | None, width: float
 ) -> float:
     """Add the flattest legend that fits in `width`, and return its height in inches."""
-    count = len(entries)
+    if not (count := len(entries)):
+        return 0
     for columns in sorted({min(ceil(count / rows), 6) for rows in range(1, count + 1)})[::-1]:
         legend = _legend(figure, entries, title, 44, loc="outside upper center", ncols=columns)
         box = legend.get_window_extent()

@@ -22,6 +22,25 @@ def vertices(path: Path, *, steps: bool) -> Path:
     return corners
 
 
+def vertices_within(path: Path, window: tuple[float, float], *, steps: bool) -> Path:
+    """Those of the part of a curve in a window, which runs right up to its edges."""
+    time, (low, high) = path[0], window
+    if low <= time[0] and time[-1] <= high:
+        return vertices(path, steps=steps)
+    first, last = np.searchsorted(time, window, side="right")
+    edges = [_at(path, k, t, steps) for k, t in ((first, low), (last, high)) if 0 < k < len(time)]
+    inside = np.hstack([path[:, (low <= time) & (time <= high)], *edges])
+    inside = inside[:, np.unique(inside[0], return_index=True)[1]]
+    return vertices(inside, steps=steps)
+
+
+def _at(path: Path, following: int, time: float, steps: bool) -> Path:
+    before, after = path[:, following - 1], path[:, following]
+    share = (time - before[0]) / (after[0] - before[0])
+    point = before + share * (after - before) * (not steps)
+    return np.append(time, point[1:])[:, None]
+
+
 def _visible(path: Path) -> Bool[np.ndarray, " point"]:
     """The last point of each slice, with every spike and both edges of every gap."""
     time = path[0]

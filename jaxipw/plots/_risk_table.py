@@ -12,7 +12,7 @@ from matplotlib.text import Annotation
 from jaxipw._errors import InputError
 from jaxipw.plots._axes import time_axis
 from jaxipw.plots._panels import Panels
-from jaxipw.plots._tables import OUTCOMES, Column, Key, by_time, present, require, split
+from jaxipw.plots._tables import PANELS, Column, Key, by_time, present, require, split
 from jaxipw.plots._text import literal, width, wrap
 
 AtRisk = Callable[[Column], pd.DataFrame]
@@ -22,7 +22,7 @@ _LONGEST_BESIDE = 12  # letters; longer names go above their numbers
 
 def add_risk_tables(
     panels: Panels,
-    outcomes: Sequence[Key],
+    outcomes: Sequence[dict[str, Any]],
     at_risk: AtRisk,
     arms: Mapping[Key, str],
     span: tuple[float, float],
@@ -30,7 +30,7 @@ def add_risk_tables(
     """Fix the ticks of every panel and write the numbers at risk under them."""
     known: dict[Key, pd.DataFrame] = {}
 
-    def counts(ax: Axes, outcome: Key) -> tuple[Key, list[list[str]]]:
+    def counts(ax: Axes, outcome: dict[str, Any]) -> tuple[Key, list[list[str]]]:
         low, high = ax.get_xlim()
         ticks = tuple(tick for tick in ax.get_xticks() if low <= tick <= high)
         times = np.array(ticks, dtype=float)
@@ -49,12 +49,17 @@ def add_risk_tables(
             _make_room(ax, depth)
 
 
-def _counts(table: pd.DataFrame, times: Column, arms: list[Key], outcome: Key) -> list[list[str]]:
+def _counts(
+    table: pd.DataFrame, times: Column, arms: list[Key], outcome: dict[str, Any]
+) -> list[list[str]]:
     require(table, "arm", "time", "at_risk", name="at_risk(times)")
-    if columns := present(table, *OUTCOMES):
-        table = split(table, columns).get(outcome, table[:0])
+    if columns := present(table, *PANELS):
+        table = split(table, columns).get(tuple(map(outcome.get, columns)), table[:0])
     groups, rows = split(table, ["arm"]), []
     for arm in arms:
+        if "subgroup" in outcome and arm not in groups:  # which has nobody in that arm
+            rows.append(["0"] * len(times))
+            continue
         time, count = by_time(groups.get(arm, table[:0]), "at_risk")
         if len(time) != len(times) or not np.allclose(time, times):
             raise InputError(

@@ -12,12 +12,12 @@ from matplotlib.patches import Patch
 from jaxipw._errors import InputError
 from jaxipw._manual import documented
 from jaxipw.plots._axes import rest_on_zero, round_ticks, time_axis
-from jaxipw.plots._curves import draw_curve
+from jaxipw.plots._over_time import draw_curve
 from jaxipw.plots._panels import AxesArray, Panels, Target
 from jaxipw.plots._paths import Path, vertices
 from jaxipw.plots._style import GUIDE, INK, Style, style
-from jaxipw.plots._tables import OUTCOMES, Key, by_time, describe, grid, present, require, split
-from jaxipw.plots._text import label, percent
+from jaxipw.plots._tables import PANELS, Key, by_time, describe, grid, present, require, split
+from jaxipw.plots._text import label, with_level
 
 Z = 1.96
 BARS = "Bars: ±1.96 Monte Carlo standard errors"
@@ -44,7 +44,7 @@ def coverage(
         >>> len(jaxipw.plots.coverage(study.summary()))
         4
     """
-    nominal = percent("nominal level", level)
+    nominal = with_level("nominal level", level)
     panels, cells, count = _procedures(summary, ax, by, "coverage", sharey=True)
     times = np.unique(summary["time"].to_numpy(dtype=float))
     gap = np.diff(times).min() if len(times) > 1 else max(times[0], 1.0) / 10
@@ -118,7 +118,7 @@ def replicates(
     require(table, *by, "replicate", "time", "estimate")
     columns = [*by, *_panel_columns(table)]
     require(truth, *columns, "time", "truth", name="truth")
-    picked = percent("pointwise interval", level)
+    picked = with_level("pointwise interval", level)
     cells, keys = grid(table, columns, ["replicate"])
     truths = split(truth, columns)
     if absent := [describe(columns, key) for key in cells if key not in truths]:
@@ -166,7 +166,7 @@ def _from_origin(rows: pd.DataFrame, start: float, *values: str) -> Path:
 
 def _panel_columns(table: pd.DataFrame) -> list[str]:
     arm = present(table, "arm", "reference") if "arm" in table else []
-    return arm + present(table, *OUTCOMES)
+    return arm + present(table, *PANELS)
 
 
 def panels_of(columns: list[str], keys: list[Key], ax: Target, sharey: bool = False) -> Panels:

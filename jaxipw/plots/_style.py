@@ -12,7 +12,7 @@ _MARKERS = "os^DvPX*"
 
 
 class Style(NamedTuple):
-    colour: str
+    colour: Any
     dashes: Any = "-"
     marker: str = "o"
 

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxipw._errors import InputError
 from jaxipw.plots._text import label
 
-OUTCOMES = ("cause", "state", "transition")
+PANELS = ("subgroup", "cause", "state", "transition")  # the columns that divide a figure
 
 Key = tuple[Any, ...]
 Column = Float[np.ndarray, " row"]

@@ -19,7 +19,7 @@ def label(value: Any, noun: str | None = None) -> str:
     return f"{noun.capitalize()} {text}" if noun else text
 
 
-def percent(text: str, level: float | None) -> str:
+def with_level(text: str, level: float | None) -> str:
     """Put the confidence level, if it is known, before `text`."""
     if level is None:
         return text.capitalize()

@@ -16,12 +16,12 @@ from jaxipw.inference import (
     Evidence,
     Moments,
     Term,
-    against_first,
     against_reference,
     compare,
     critical_value,
     each_arm,
     limits,
+    of_contrasts,
     of_each_arm,
 )
 from jaxipw.replicates import Job, Outputs
@@ -95,7 +95,7 @@ class Cell:
             allowed, what = ["log", "plain"] if is_ratio else ["plain"], f"For a {scale}, transform"
             arms = evidence and Term(estimate, se, evidence)
             estimate, se = (x[:, 1:] for x in against_reference(moments, scale)[:2])
-            exact = arms and against_first(estimate, se, arms, is_ratio)
+            exact = arms and of_contrasts(estimate, se, arms, is_ratio)
         is_usual = transform is None or isinstance(transform, Usual)
         name = allowed[0] if is_usual else one_of(what, transform, allowed)
         lower, upper = limits(

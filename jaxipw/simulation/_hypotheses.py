@@ -22,12 +22,13 @@ from jaxipw.core import (
 from jaxipw.inference import (
     FEW_EVENTS,
     OfQuantity,
-    Pooled,
+    UnderNull,
     arm_covariance,
     equality,
     of_log_rank,
     of_time_lost,
     passes_at_once,
+    wald_test,
 )
 from jaxipw.replicates import Outputs
 from jaxipw.simulation._evidence import excess_of
@@ -81,12 +82,13 @@ class Tests:
     def p_values(self, outputs: Outputs, name: str) -> Float[np.ndarray, "replicate cause"]:
         estimate, covariance, null = (outputs[name + x] for x in ("", " covariance", " null"))
         is_log_rank = self.of == "hazard"
-        return equality(estimate, covariance, null, outputs["size"], sums_to_zero=is_log_rank)[2]
+        contrasts = equality(estimate, covariance, null, outputs["size"], sums_to_zero=is_log_rank)
+        return wald_test(contrasts)[2]
 
     def _under_null(
         self, theta: PyTree, cohort: Cohort, in_arm: Array, horizon: Array
     ) -> Float[Array, "cause arm arm"]:
-        """What `pooled_arms` gives for a fit, in a form that compiles."""
+        """What `arms_under_null` gives for a fit, in a form that compiles."""
         status = cohort.timeline.status
         if self.of == "cif":
             status = jnp.where(cohort.time <= horizon, status, 0)
@@ -103,7 +105,7 @@ class Tests:
         time, any_hazard = jnp.maximum(timeline.time, 0), jnp.sum(hazard, axis=0)
 
         def of_cause(cause: Array, hazard: Array, excess: Array) -> Float[Array, "arm arm"]:
-            pooled = Pooled(time, hazard, any_hazard, at_risk, squares * excess[:, None])
+            pooled = UnderNull(time, hazard, any_hazard, at_risk, squares * excess[:, None])
             null = of_log_rank(pooled) if self.of == "hazard" else of_time_lost(pooled, horizon)
             fewest = jnp.min(jnp.sum(in_arm & (status == cause)[None], axis=1))
             return jnp.where(fewest < FEW_EVENTS, null, 0)

@@ -34,7 +34,8 @@ def bootstrap(
     # Whole batches only, since a remainder would be compiled as a second copy.
     indices = jnp.arange(-(-count // batch) * batch)
     draws, failed = (x[:count] for x in jax.lax.map(one, indices, batch_size=batch))
-    return moments_of(estimate(original.theta, original.data), draws, failed), jnp.sum(failed)
+    lost = failed[:, None, None, None]
+    return moments_of(estimate(original.theta, original.data), draws, lost), jnp.sum(failed)
 
 
 def jackknife(batch: int, original: Original, estimate: Estimate) -> tuple[Moments, Count, Count]:

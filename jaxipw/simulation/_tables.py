@@ -10,7 +10,7 @@ from jaxipw._errors import InputError, warn
 from jaxipw._options import between, one_of
 from jaxipw._tidy import tidy
 from jaxipw.inference import Cells
-from jaxipw.inputs import as_times
+from jaxipw.inputs import as_horizon
 from jaxipw.simulation._cell import Cell
 from jaxipw.simulation._description import varying
 from jaxipw.simulation._hypotheses import Tests, why_untestable
@@ -91,10 +91,7 @@ def failures(cell: Cell) -> pd.DataFrame:
 def rejections(
     cells: list[Cell], lab: Lab, of: str, horizon: Any, level: float, executor: Any
 ) -> pd.DataFrame:
-    size, end = (
-        1 - between("level", level, 0, 1),
-        _horizon(one_of("of", of, ("hazard", "cif")), horizon),
-    )
+    size, end = 1 - between("level", level, 0, 1), as_horizon(horizon, of, None) or np.nan
     reasons = {cell.analysis: why for cell in cells if (why := why_untestable(cell.plan, of))}
     tested = [cell for cell in cells if cell.analysis not in reasons]
     if not tested:
@@ -119,17 +116,6 @@ def rejections(
         return by_procedure(tests.procedures, {"cause": range(1, n_causes + 1)}, figures)
 
     return stacked(tested, list(map(table, tested)), varying(cells))
-
-
-def _horizon(of: str, horizon: Any) -> float:
-    if horizon is None:
-        return np.nan
-    if of == "hazard":
-        raise InputError('horizon is for test(of="cif"). The log-rank test uses all follow-up.')
-    time, *others = as_times(horizon, None, "horizon")
-    if others or time == 0:
-        raise InputError(f"horizon must be one positive time, not {horizon!r}.")
-    return float(time)
 
 
 def _data_of(cell: Cell) -> tuple[Any, ...]:

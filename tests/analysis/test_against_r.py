@@ -18,11 +18,16 @@ def stored(name):
     return pd.read_csv(Path(__file__).parents[1] / "from_r" / f"{name}.csv")
 
 
-def fit(**options):
+def rotterdam():
     data = jaxipw.datasets.rotterdam().eval("s = 1 + grade / 4 + meno")
+    number = np.arange(1, len(data) + 1)
+    return data.assign(entry=np.floor(data.time * (number % 4) / 5), site=number % 60)
+
+
+def fit(data=None, **options):
     roles = {"time": "time", "event": "event", "treatment": "hormon", "censored": "censored"}
     with unwarned():
-        return jaxipw.fit(data, **roles, **options)
+        return jaxipw.fit(rotterdam() if data is None else data, **roles | options)
 
 
 @pytest.fixture(scope="module")
@@ -68,3 +73,52 @@ def test_cox_models_are_those_of_coxph():
     ours = ours.sort_values(["cause", "arm", "term"])
     theirs = stored("coxph").sort_values(["label", "arm", "term"])
     assert_allclose(ours[["estimate", "se"]], theirs[["estimate", "se"]], rtol=1e-7)
+
+
+def assert_ratios_agree(ours, case, rtol=1e-8, se_rtol=1e-8):
+    ours, theirs = ours.sort_values("cause", kind="stable"), stored("hazard_ratios")
+    theirs = theirs[theirs.case == case]
+    assert list(ours.cause) == list(theirs.label)
+    assert_allclose(ours.estimate, theirs.estimate, rtol=rtol)
+    assert_allclose(ours.se / ours.estimate, theirs.log_se, rtol=se_rtol)
+
+
+def test_cause_specific_hazard_ratios_are_those_of_coxph(weighted):
+    assert_ratios_agree(weighted.hazard_ratio(variance="naive"), "weighted")
+    options = {"known_weights": "s", "entry": "entry", "cluster": "site", "reference": "<=20"}
+    assert_ratios_agree(fit(treatment="size", **options).hazard_ratio(), "three arms")
+
+
+def test_subdistribution_hazard_ratios_are_near_those_of_crr():
+    """It treats ties with censorings otherwise, and derives its errors from martingales."""
+    unweighted = fit(rotterdam().assign(one=1), known_weights="one")
+    assert_ratios_agree(unweighted.hazard_ratio("subdistribution"), "crr", 1e-4, 2e-3)
+
+
+@pytest.mark.parametrize(("of", "transform"), [("survival", "cloglog"), ("cif", "log")])
+def test_quantiles_and_their_limits_are_those_of_survfit(weighted, of, transform):
+    theirs = stored("quantiles").query("of == @of")
+    ours = weighted.quantile(theirs.probability.unique(), of, variance="naive", transform=transform)
+    ours = ours[ours.cause == "recurrence"] if of == "cif" else ours
+    columns = ["arm", "probability", "estimate", "lower", "upper"]
+    assert_allclose(ours[columns], theirs[columns], rtol=0)
+
+
+def test_pooling_is_that_of_mitools():
+    data = rotterdam()
+    imputed = (
+        data.assign(nodes=np.where(np.arange(len(data)) % 2, np.roll(data.nodes, -k), data.nodes))
+        for k in range(1, 6)
+    )
+    options = {"covariates": ["age", "nodes"], "method": "aalen-johansen"}
+    pooled = jaxipw.pool(fit(each, **options) for each in imputed)
+    tables = [
+        pooled.hazard_ratio(variance="naive"),
+        pooled.cif(1825, variance="naive"),
+        *(pooled.contrast(1825, scale=x, variance="naive") for x in ("difference", "ratio")),
+    ]
+    ours, theirs = pd.concat(tables).query("cause == 'recurrence'"), stored("mitools")
+    back = {"log": np.exp, "cloglog": lambda x: 1 - np.exp(-np.exp(x)), "plain": float}
+    for column in ("estimate", "lower", "upper"):
+        theirs[column] = [back[s](x) for s, x in zip(theirs.scale, theirs[column], strict=True)]
+    assert_allclose(ours[theirs.columns[1:]], theirs[theirs.columns[1:]], rtol=1e-6)

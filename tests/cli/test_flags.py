@@ -16,6 +16,7 @@ FIT = "fit rotterdam.csv --time t --event e --treatment a"
     ("command", "function", "without_flag"),
     [
         ("fit", "fit", {"data"}),
+        ("fit", "fit_subgroups", {"data"}),
         ("fit", "read_table", {"source"}),
         ("fit-multistate", "fit_multistate", {"data"}),
         ("fit-multistate", "read_table", {"source"}),

@@ -1,6 +1,6 @@
 # Makes the values that the tests compare with. From the top of the repository:
 #     Rscript tests/from_r/make.R
-# The stored ones come from R 4.2.2 and survival 3.5-3.
+# The stored ones come from R 4.2.2, survival 3.5-3, cmprsk 2.2-11 and mitools 2.4.
 library(survival)
 save <- function(table, name) write.csv(table, file.path("tests/from_r", name), row.names = FALSE)
 
@@ -37,3 +37,63 @@ cox <- function(label, arm) {
   data.frame(label, arm, term = names(coef(fit)), estimate = coef(fit), se = sqrt(diag(vcov(fit))))
 }
 save(do.call(rbind, Map(cox, rep(levels(d$status), 2), rep(0:1, each = 3))), "coxph.csv")
+
+tight <- coxph.control(eps = 1e-11, toler.chol = 1e-13)
+ratios <- function(case, label, coefficient, variance) {
+  data.frame(case, label, estimate = exp(coefficient), log_se = sqrt(diag(as.matrix(variance))))
+}
+d$entry <- floor(d$time * (d$id %% 4) / 5)
+d$site <- d$id %% 60
+of_cause <- function(label) {
+  plain <- coxph(Surv(time, event == label) ~ hormon, d, weights = w, ties = "breslow",
+                 robust = TRUE, control = tight)
+  several <- coxph(Surv(entry, time, event == label) ~ factor(size, c("<=20", "20-50", ">50")), d,
+                   weights = s, cluster = site, ties = "breslow", control = tight)
+  fine_gray <- cmprsk::crr(d$time, d$event, d$hormon, failcode = label, cencode = "censored",
+                           cengroup = d$hormon, gtol = 1e-10)
+  rbind(ratios("weighted", label, coef(plain), vcov(plain)),
+        ratios("three arms", label, coef(several), vcov(several)),
+        ratios("crr", label, fine_gray$coef, fine_gray$var))
+}
+save(do.call(rbind, lapply(causes, of_cause)), "hazard_ratios.csv")
+
+# survival has no quantiles of competing risks, so those are read from its curves and limits.
+shares <- c(0.2, 0.3, 0.5, 0.6, 0.9)
+event_free <- survfit(Surv(time, event != "censored") ~ hormon, d, weights = w, id = id,
+                      robust = TRUE, conf.type = "log-log")
+incidence <- survfit(Surv(time, status) ~ hormon, d, weights = w, id = id, conf.type = "log")
+of_arm <- function(arm) {
+  any <- quantile(event_free[arm + 1], shares)
+  own <- rep(0:1, incidence$strata) == arm
+  first <- function(curves) {
+    curve <- curves[own, match("recurrence", incidence$states)]
+    sapply(shares, function(share) incidence$time[own][which(curve >= share)[1]])
+  }
+  rbind(data.frame(of = "survival", arm, probability = shares, estimate = any$quantile,
+                   lower = any$lower, upper = any$upper),
+        data.frame(of = "cif", arm, probability = shares, estimate = first(incidence$pstate),
+                   lower = first(incidence$upper), upper = first(incidence$lower)))
+}
+save(rbind(of_arm(0), of_arm(1)), "quantiles.csv")
+
+# Five "imputations", in which every other subject borrows the nodes of someone k rows on.
+of_imputation <- function(k) {
+  d$nodes <- ifelse(d$id %% 2 == 0, d$nodes[(d$id - 1 + k) %% nrow(d) + 1], d$nodes)
+  score <- fitted(glm(hormon ~ age + nodes, binomial, d, control = list(epsilon = 1e-14)))
+  d$w <- ifelse(d$hormon == 1, 1 / score, 1 / (1 - score))
+  cox <- coxph(Surv(time, event == "recurrence") ~ hormon, d, weights = w, ties = "breslow",
+               robust = TRUE, control = tight)
+  risks <- curves(survfit(Surv(time, status) ~ hormon, d, weights = w, id = id), "recurrence")
+  risks <- risks[risks$time == 1825, ]
+  risk <- risks$estimate
+  se <- risks$se
+  list(value = c(coef(cox), log(-log(1 - risk)), diff(risk), diff(log(risk))),
+       variance = diag(c(vcov(cox), (se / (1 - risk) / log(1 - risk))^2, sum(se^2), sum((se / risk)^2))))
+}
+each <- lapply(1:5, of_imputation)
+pooled <- mitools::MIcombine(lapply(each, `[[`, "value"), lapply(each, `[[`, "variance"))
+margin <- qt(0.975, pooled$df) * sqrt(diag(pooled$variance))
+value <- unname(coef(pooled))
+save(data.frame(scale = c("log", "cloglog", "cloglog", "plain", "log"), estimate = value,
+                lower = value - margin, upper = value + margin, df = pooled$df,
+                missing_information = pooled$missinfo), "mitools.csv")

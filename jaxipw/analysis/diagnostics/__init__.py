@@ -1,7 +1,8 @@
 """What a fit says of its own weights: balance, overlap, risk sets and doubts."""
 
 from jaxipw.analysis.diagnostics._balance import balance_table
-from jaxipw.analysis.diagnostics._description import describe
+from jaxipw.analysis.diagnostics._baseline import baseline_table
+from jaxipw.analysis.diagnostics._description import describe, subject_counts
 from jaxipw.analysis.diagnostics._doubts import examined
 from jaxipw.analysis.diagnostics._lost_mass import loss_doubts
 from jaxipw.analysis.diagnostics._overlap import boundary_doubts, count_truncated, scores_used
@@ -10,10 +11,12 @@ from jaxipw.analysis.diagnostics._risk_sets import at_risk_table
 __all__ = [
     "at_risk_table",
     "balance_table",
+    "baseline_table",
     "boundary_doubts",
     "count_truncated",
     "describe",
     "examined",
     "loss_doubts",
     "scores_used",
+    "subject_counts",
 ]

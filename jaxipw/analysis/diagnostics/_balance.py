@@ -1,5 +1,7 @@
 """How alike the arms' covariates are, before and after weighting."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -15,21 +17,41 @@ ByArm = Float[np.ndarray, "covariate arm"]
 _NOTABLE = 0.1
 
 
+class Stage(NamedTuple):
+    mean: ByArm
+    variance: ByArm
+    smd: ByArm  # against the reference
+
+
+def compare_arms(
+    fitted: Fitted, columns: Float[np.ndarray, "covariate subject"], rows: Any = slice(None)
+) -> dict[str, Stage]:
+    """Before and after weighting. The columns are those of some `rows` of the subjects."""
+    arm, n_arms = fitted.subjects.arm, fitted.data.n_arms
+    before, after = (
+        _moments(columns, arm[rows], n_arms, np.asarray(weight)[: len(arm)][rows])
+        for weight in (fitted.data.case_weight, fitted.weighting.weight)
+    )
+    # One yardstick serves both stages, so that only a change in the means can change the SMD.
+    spread = np.sqrt((before[1] + before[1][:, :1]) / 2)
+
+    def stage(mean: ByArm, variance: ByArm) -> Stage:
+        gap = mean - mean[:, :1]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return Stage(mean, variance, np.where(gap == 0, 0, gap / spread))
+
+    return {"before": stage(*before), "after": stage(*after)}
+
+
 def balance_table(fitted: Fitted) -> pd.DataFrame:
     subjects = fitted.subjects
     names, columns = subjects.design.balance_columns()
     if not names:
         raise InputError("There are no covariates to balance. Give covariates= to fit.")
-    case_weight = np.asarray(fitted.data.case_weight)[: len(subjects.arm)]
-    stages = {"before": case_weight, "after": fitted.weighting.weight}
-    moments = {when: _moments(columns, subjects.arm, weight) for when, weight in stages.items()}
-    # One yardstick serves both stages, so that only a change in the means can change the SMD.
-    unweighted = moments["before"][1]
-    spread = np.sqrt((unweighted[:, 1:] + unweighted[:, :1]) / 2)
+    stages = compare_arms(fitted, columns)
+    values = {f"smd_{when}": stage.smd[:, 1:] for when, stage in stages.items()}
     with np.errstate(divide="ignore", invalid="ignore"):
-        gaps = {when: mean[:, 1:] - mean[:, :1] for when, (mean, _) in moments.items()}
-        values = {f"smd_{when}": np.where(gap == 0, 0, gap / spread) for when, gap in gaps.items()}
-        for when, (_, variance) in moments.items():
+        for when, (_, variance, _) in stages.items():
             values[f"variance_ratio_{when}"] = variance[:, 1:] / variance[:, :1]
     return tidy(
         {"covariate": names, "arm": subjects.arms[1:], "reference": subjects.arms[:1]}, values
@@ -77,15 +99,18 @@ def _remedies(fitted: Fitted) -> str:
 
 
 def _moments(
-    columns: Float[np.ndarray, "covariate subject"], arm: np.ndarray, weight: np.ndarray
+    columns: Float[np.ndarray, "covariate subject"],
+    arm: np.ndarray,
+    n_arms: int,
+    weight: np.ndarray,
 ) -> tuple[ByArm, ByArm]:
     """Weighted means, and variances that are the usual unbiased ones when the weights are equal."""
-    means, variances = [], []
-    for code in range(arm.max() + 1):
+    means, variances = np.full((2, len(columns), n_arms), np.nan)
+    for code in np.unique(arm[weight > 0]):
         chosen = (arm == code) & (weight > 0)
         share, values = weight[chosen] / weight[chosen].sum(), columns[:, chosen]
         offset = values - values[:, :1]  # exactly 0 for a constant
         mean = offset @ share
-        means.append(values[:, 0] + mean)
-        variances.append((offset - mean[:, None]) ** 2 @ share / max(1 - share @ share, 1e-300))
-    return np.stack(means, axis=1), np.stack(variances, axis=1)
+        means[:, code] = values[:, 0] + mean
+        variances[:, code] = (offset - mean[:, None]) ** 2 @ share / max(1 - share @ share, 1e-300)
+    return means, variances

@@ -79,13 +79,21 @@ def _propensity(fitted: Fitted) -> str:
     )
 
 
-def _subjects(fitted: Fitted) -> str:
+def subject_counts(fitted: Fitted) -> tuple[int, int, int]:
+    """How many were analysed, how many more were dropped, and how many of the first weigh 0."""
     subjects = fitted.subjects
     set_aside = 0 if subjects.set_aside is None else int(subjects.set_aside.sum())
-    parts = [f"{len(subjects.arm) + set_aside:,}"]
-    if dropped := len(subjects.input_index) - len(subjects.arm) - set_aside:
+    analysed = len(subjects.arm) + set_aside
+    weightless = set_aside + int(np.count_nonzero(fitted.weighting.weight == 0))
+    return analysed, len(subjects.input_index) - analysed, weightless
+
+
+def _subjects(fitted: Fitted) -> str:
+    subjects, (analysed, dropped, weightless) = fitted.subjects, subject_counts(fitted)
+    parts = [f"{analysed:,}"]
+    if dropped:
         parts.append(f"after dropping {dropped:,} with missing values")
-    if weightless := set_aside + np.count_nonzero(fitted.weighting.weight == 0):
+    if weightless:
         parts.append(f"of whom {weightless:,} have weight 0")
     if fitted.n_stays:
         parts.append(f"with {fitted.n_stays:,} stays")

@@ -36,9 +36,10 @@ def from_covariance(
 
 
 def from_passes(fitted: Fitted, response: Response, result: Linearised, seed: int) -> Deviations:
-    scales, batch = result.standardised(), fitted.batch
+    (own, base, reference), batch = result.standardised(), fitted.batch
     if isinstance(response, OfQuantity):
-        scales = tuple(resize(part, len(response.points.time), 0) for part in scales)
+        own, base = (resize(part, len(response.points.time), 0) for part in (own, base))
+    scales = own, base, reference
     draws = (np.arange(first, first + batch) for first in range(0, BAND_DRAWS, batch))
     batches = [
         fitted.run(largest_deviations, response, *scales, np.int64(seed), each, passes=BAND_DRAWS)

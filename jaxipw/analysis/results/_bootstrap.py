@@ -10,6 +10,9 @@ from jaxtyping import Bool
 from jaxipw._manual import documented
 from jaxipw._options import one_of
 from jaxipw._summary import Summarised, Summary
+from jaxipw.analysis.results._contrasts import contrast_table, e_value_table, separable_table
+from jaxipw.analysis.results._curves import curve_table, own_table
+from jaxipw.analysis.results._hazard_ratios import hazard_ratio_table
 from jaxipw.analysis.results._replicates import Replicates
 from jaxipw.analysis.results._tables import Tables
 from jaxipw.core import curve_named
@@ -83,7 +86,7 @@ class _Resampled(Summarised):
             2    1       death   5.0     0.053  0.014  0.028  0.096
             3    1  recurrence   5.0     0.648  0.057  0.546  0.770
         """
-        return self._tables(interval, level, transform, band).curves("cumulative_hazard")
+        return curve_table(self._tables(interval, level, transform, band), "cumulative_hazard")
 
     @documented
     def contrast(
@@ -91,6 +94,7 @@ class _Resampled(Summarised):
         of: str | None = None,
         scale: str = "difference",
         *,
+        reference: Any = None,
         interval: str = "normal",
         level: float = 0.95,
         transform: str | None = None,
@@ -101,6 +105,7 @@ class _Resampled(Summarised):
         Args:
             $of
             $scale
+            $reference
             $resampled
 
         Returns:
@@ -113,7 +118,34 @@ class _Resampled(Summarised):
             0    1          0       death   5.0     0.691  0.194  0.355  1.244    0.263
             1    1          0  recurrence   5.0     0.821  0.059  0.702  0.942    0.006
         """
-        return self._tables(interval, level, transform, band).contrast(of, scale)
+        return contrast_table(self._tables(interval, level, transform, band), of, scale, reference)
+
+    @documented
+    def e_value(
+        self,
+        of: str | None = None,
+        *,
+        reference: Any = None,
+        interval: str = "normal",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The risk ratios with their E-values, with errors from the replicates.
+
+        Args:
+            of: The name of a probability's method. By default "cif" or, with states, "occupation".
+            $reference
+            $interval
+            $level
+
+        Returns:
+            The table of `fit.e_value`, at the bootstrapped times.
+
+        Examples:
+            $bootstrap
+            >>> resampled.e_value()["e_value_limit"].round(2).tolist()
+            [1.0, 1.31]
+        """
+        return e_value_table(self._tables(interval, level), of, reference)
 
     @documented
     def estimate(
@@ -152,12 +184,14 @@ class _Resampled(Summarised):
             0  ratio  (0,)     0.814  0.260  0.318  1.376
             1  ratio  (1,)     0.726  0.057  0.623  0.833
         """
-        return self._tables(interval, level, transform, band).own(function, args)
+        return own_table(self._tables(interval, level, transform, band), function, args)
 
-    def _tables(self, interval: str, level: float, transform: str | None, band: bool) -> Tables:
+    def _tables(
+        self, interval: str, level: float, transform: str | None = None, band: bool = False
+    ) -> Tables:
         is_normal = one_of("interval", interval, ("normal", "percentile")) == "normal"
         draws = None if is_normal else self._replicates.kept
-        return Tables(self._replicates, level, transform, band, draws=draws)
+        return Tables([self._replicates], level, transform, band, draws=draws)
 
     def _summary(self) -> Summary:
         run = self._replicates
@@ -203,7 +237,7 @@ class Bootstrap(_Resampled):
             2    1       death   5.0     0.039  0.010  0.021  0.067
             3    1  recurrence   5.0     0.463  0.029  0.408  0.522
         """
-        return self._tables(interval, level, transform, band).curves("cif")
+        return curve_table(self._tables(interval, level, transform, band), "cif")
 
     @documented
     def survival(
@@ -229,7 +263,7 @@ class Bootstrap(_Resampled):
             0    0   5.0     0.378  0.019  0.342  0.415
             1    1   5.0     0.496  0.029  0.438  0.551
         """
-        return self._tables(interval, level, transform, band).curves("survival")
+        return curve_table(self._tables(interval, level, transform, band), "survival")
 
     @documented
     def time_lost(
@@ -257,7 +291,7 @@ class Bootstrap(_Resampled):
             2    1       death   5.0     0.120  0.034  0.063  0.221
             3    1  recurrence   5.0     1.280  0.093  1.111  1.476
         """
-        return self._tables(interval, level, transform, band).curves("time_lost")
+        return curve_table(self._tables(interval, level, transform, band), "time_lost")
 
     @documented
     def separable_effects(
@@ -288,7 +322,39 @@ class Bootstrap(_Resampled):
             3  indirect  recurrence   5.0     0.005  0.004 -0.008  0.014    0.464
             5     total  recurrence   5.0    -0.101  0.035 -0.169 -0.032    0.004
         """
-        return self._tables(interval, level, transform, band).separable_effects(arm)
+        return separable_table(self._tables(interval, level, transform, band), arm)
+
+    @documented
+    def hazard_ratio(
+        self,
+        kind: str = "cause-specific",
+        *,
+        reference: Any = None,
+        interval: str = "normal",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Each cause's hazard ratio over all of follow-up, with errors from the replicates.
+
+        On first use this runs the same resamples again, on this machine. The standard error is
+        found on the log scale.
+
+        Args:
+            $kind
+            $reference
+            $interval
+            $level
+
+        Returns:
+            The table of `fit.hazard_ratio`.
+
+        Examples:
+            $bootstrap
+            >>> resampled.hazard_ratio(interval="percentile").round(3)
+               arm  reference       cause  estimate     se  lower  upper  p_value
+            0    1          0       death     0.635  0.157  0.378  0.978    0.066
+            1    1          0  recurrence     0.733  0.065  0.607  0.863    0.000
+        """
+        return hazard_ratio_table(self._tables(interval, level), kind, reference)
 
 
 class MultistateBootstrap(_Resampled):
@@ -323,7 +389,7 @@ class MultistateBootstrap(_Resampled):
             4    1  recurrence  1825.0     0.176  0.021  0.139  0.220
             5    1       death  1825.0     0.304  0.027  0.254  0.361
         """
-        return self._tables(interval, level, transform, band).curves("occupation")
+        return curve_table(self._tables(interval, level, transform, band), "occupation")
 
     @documented
     def time_in_state(
@@ -354,4 +420,4 @@ class MultistateBootstrap(_Resampled):
             4    1  recurrence  1825.0   346.256  25.145   300.319   399.219
             5    1       death  1825.0   143.038  14.337   117.525   174.088
         """
-        return self._tables(interval, level, transform, band).curves("time_in_state")
+        return curve_table(self._tables(interval, level, transform, band), "time_in_state")

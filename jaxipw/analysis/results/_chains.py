@@ -30,7 +30,9 @@ def can_chain(fitted: Fitted, quantity: Quantity) -> bool:
     )
 
 
-def chained_moments(fitted: Fitted, quantity: Quantity, times: Times, corrected: bool) -> Moments:
+def chained_moments(
+    fitted: Fitted, quantity: Quantity, times: Times, corrected: bool, reference: int
+) -> Moments:
     data, (times, place) = fitted.weighted, np.unique(times, return_inverse=True)
     steps = np.union1d(data.timeline.time[data.timeline.time <= times[-1]], times)
     wanted = np.searchsorted(steps, times)
@@ -39,12 +41,11 @@ def chained_moments(fitted: Fitted, quantity: Quantity, times: Times, corrected:
 
     system = fitted.run(linear_system, quantity, data, points, passes=16)
     system = system._make([*(field[: len(steps)] for field in system[:4]), *system[4:]])
-    variance, covariance = naive_moments(system, data, steps, wanted)
+    variance, covariance = naive_moments(system, data, steps, wanted, reference)
 
     points = Points(*(resize(each[..., wanted], size) for each in points))
-    added = fitted.run(
-        correction_alone, quantity, data, _correction(fitted, corrected), points, passes=32
-    )
+    arguments = quantity, data, _correction(fitted, corrected), points, np.int32(reference)
+    added = fitted.run(correction_alone, *arguments, passes=32)
     estimate, more_variance, more_covariance = (each[..., : len(times)] for each in added)
     moments = estimate, variance + more_variance, covariance + more_covariance
     return Moments(*(each[..., place] for each in moments))

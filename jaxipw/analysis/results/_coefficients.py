@@ -12,21 +12,33 @@ from jaxipw._options import one_of
 from jaxipw._tidy import tidy
 from jaxipw.analysis.diagnostics import boundary_doubts
 from jaxipw.analysis.fitting import Fitted
+from jaxipw.analysis.results._samples import Imputations
 from jaxipw.core import Cohort, follow_cox
-from jaxipw.inference import critical_value, no_nudge
+from jaxipw.inference import TRANSFORMS, Linearised, critical_value, no_nudge, pooled
 from jaxipw.propensity import LinearModel
 
 
-def coefficient_table(fitted: Fitted, model: str, level: float) -> pd.DataFrame:
-    z = critical_value(level)
-    if one_of("model", model, ("propensity", "censoring", "outcome")) == "propensity":
-        axes, estimate, se = _of_propensity(fitted)
-    else:
-        axes, estimate, se = _of_cox(fitted, model)
-    return tidy(
-        axes,
-        {"estimate": estimate, "se": se, "lower": estimate - z * se, "upper": estimate + z * se},
-    )
+def coefficient_table(fits: Imputations, model: str, level: float) -> pd.DataFrame:
+    critical_value(level)
+    is_cox = one_of("model", model, ("propensity", "censoring", "outcome")) != "propensity"
+    each = [_of_cox(fitted, model) if is_cox else _of_propensity(fitted) for fitted in fits]
+    (axes, estimate, se), pooling = each[0], {}
+    if len(fits) > 1:
+        if any(other[0] != axes for other in each) or not (is_cox or _is_linear(fits[0])):
+            raise InputError(
+                "These coefficients do not mean the same in every imputation, so they cannot be "
+                "pooled. Look at those of each fit."
+            )
+        result = pooled([Linearised(*one[1:], 1.0, 0.0) for one in each], TRANSFORMS["plain"])
+        estimate, se = result[:2]
+        pooling = {"df": result.df, "missing_information": result.missing_information}
+    margin = critical_value(level, pooling.get("df")) * se
+    limits = {"lower": estimate - margin, "upper": estimate + margin}
+    return tidy(axes, {"estimate": estimate, "se": se} | limits | pooling)
+
+
+def _is_linear(fitted: Fitted) -> bool:
+    return isinstance(fitted.data.estimator.model, LinearModel)
 
 
 def _of_propensity(fitted: Fitted) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
@@ -39,7 +51,7 @@ def _of_propensity(fitted: Fitted) -> tuple[dict[str, Any], np.ndarray, np.ndarr
     estimate = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(theta)])
     names, others = subjects.design.names[: len(data.design)], subjects.arms[1:]
     by_feature = getattr(theta, "shape", None) in ((len(names),), (len(names), len(others)))
-    if by_feature and (isinstance(data.estimator.model, LinearModel) or len(others) == 1):
+    if by_feature and (_is_linear(fitted) or len(others) == 1):
         shape = len(names), len(others)
         return {"arm": others, "term": names}, estimate.reshape(shape).T, se.reshape(shape).T
     return {"arm": others if len(others) == 1 else [None], "term": _leaf_names(theta)}, estimate, se

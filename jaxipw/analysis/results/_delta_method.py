@@ -28,7 +28,6 @@ from jaxipw.inference import (
     has_steps,
     influence,
     martingale,
-    moments_by_cell,
     moments_by_unit,
     sweep,
 )
@@ -64,26 +63,26 @@ class DeltaMethod:
         slot = fitted.locate(self.grid.at).slot
         return pick_steps(steps, self._n_curves(quantity), fitted.data.timeline, slot)
 
-    def moments(self, quantity: Quantity | OwnEstimate) -> Moments:
-        fitted, n_times = self.fitted, len(self.grid.at)
+    def moments(self, quantity: Quantity | OwnEstimate, reference: int = 0) -> Moments:
+        fitted, n_times, arm = self.fitted, len(self.grid.at), np.int32(reference)
         if isinstance(quantity, OwnEstimate):
             return quantity.moments(self._response(quantity))
         if self.variance == "martingale":
             self._check_martingale(quantity)
-            padded = self.fitted.run(
-                martingale, quantity, fitted.weighted, self._points(), passes=4
+            padded = fitted.run(
+                martingale, quantity, fitted.weighted, self._points(), arm, passes=4
             )
         elif self._sweeps(quantity):
-            swept = self._start_sweep(quantity, self._points()).moments
+            swept = self._start_sweep(quantity, self._points(), reference).moments
             padded = [np.asarray(values)[:, : self._n_curves(quantity)] for values in swept]
         elif n_times > _FEW_TIMES and can_chain(fitted, quantity):
-            return chained_moments(fitted, quantity, self.grid.at, self._corrected)
+            return chained_moments(fitted, quantity, self.grid.at, self._corrected, reference)
         elif 0 < (units := fitted.subjects.n_clusters) < n_times * self._cells_at_a_time():
-            padded = self.fitted.run(
-                moments_by_unit, self._response(quantity), fitted.batch, passes=units
-            )
+            response = self._response(quantity)
+            padded = fitted.run(moments_by_unit, response, fitted.batch, arm, passes=units)
         else:
-            return self._in_chunks(moments_by_cell, quantity)
+            estimate, covariance = self._in_chunks(arm_covariance, quantity)
+            return Moments.among(estimate, covariance, reference)
         return Moments(*(values[..., :n_times] for values in padded))
 
     def influence(self, quantity: Quantity) -> Float[np.ndarray, "arm subject cause time"]:
@@ -131,7 +130,7 @@ class DeltaMethod:
             quantity, fitted.weighted, fitted.correction, follows, points or self._points()
         )
 
-    def _start_sweep(self, quantity: Quantity, points: Points) -> Swept:
+    def _start_sweep(self, quantity: Quantity, points: Points, reference: int = 0) -> Swept:
         data, correction = self.fitted.weighted, self.fitted.weighting.correction
         rows = len(data.arm)
         family: tuple[Quantity, ...] = (quantity,)
@@ -145,7 +144,7 @@ class DeltaMethod:
             correction = correction._replace(n_pairs=np.int32(0))
         arguments = family, np.int32(family.index(quantity)), data, correction, points
         passes = rows / 8 if data.is_mean_of_terms else _SWEEP_PASSES
-        return run_compiled(sweep, *arguments, rows=rows, passes=passes)
+        return run_compiled(sweep, *arguments, np.int32(reference), rows=rows, passes=passes)
 
     def _check_martingale(self, quantity: Quantity) -> None:
         if quantity.scale != "hazard":

@@ -5,15 +5,16 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxipw.analysis.diagnostics import scores_used
 from jaxipw.analysis.fitting import Fitted, Jumps, Spells, Times, sum_at_risk, sum_from
 from jaxipw.core import Histories, Quantity
-from jaxipw.inference import FEW_EVENTS, Evidence, Pooled, effective_number, excess_weight
+from jaxipw.inference import FEW_EVENTS, Evidence, UnderNull, effective_number, excess_weight
 
 Mask = Bool[np.ndarray, " spell"]
 
+SCARCE_EVENTS = 5  # in an arm, below which a normal approximation is doubtful
 _EARLY = _WORTH_JOINING = 4096
 
 
@@ -52,6 +53,12 @@ def evidence(fitted: Fitted, quantity: Quantity, times: Times) -> Evidence:
     return Evidence(
         events, followed, ceiling, np.array([[curve.falls or quantity.falls] for curve in curves])
     )
+
+
+def count_events(fitted: Fitted, times: Any) -> Int[np.ndarray, "arm cause time"]:
+    """So far, and counted only as far as `FEW_EVENTS`."""
+    firsts = _first_events(fitted, fitted.spells, "cause")[..., None]
+    return np.sum((firsts <= np.asarray(times)) & np.isfinite(firsts), axis=2)
 
 
 def _curves(fitted: Fitted, spells: Spells, axis: str | None) -> Iterator[_Curve]:
@@ -156,7 +163,7 @@ def _followed(
     return effective_number(at_risk, survival, weight.sum(), typical)[:, place]
 
 
-def pooled_arms(fitted: Fitted, horizon: float) -> Iterator[Pooled | None]:
+def arms_under_null(fitted: Fitted, horizon: float) -> Iterator[UnderNull | None]:
     """For each cause, the arms under one hazard, or None if all have many events by the horizon."""
     spells, n_arms = fitted.spells, fitted.data.n_arms
     curves, in_time = list(_curves(fitted, spells, "cause")), spells.exit <= horizon
@@ -177,4 +184,6 @@ def pooled_arms(fitted: Fitted, horizon: float) -> Iterator[Pooled | None]:
 
     for curve, is_few, excess in zip(curves, few, _excess(fitted, spells, curves).T, strict=True):
         inflated = squares * excess[:, None]
-        yield Pooled(time, hazard(curve.ends), hazard(ends), at_risk, inflated) if is_few else None
+        yield (
+            UnderNull(time, hazard(curve.ends), hazard(ends), at_risk, inflated) if is_few else None
+        )

@@ -1,20 +1,22 @@
-"""The tables behind a fit's figures. `jaxipw.plots` draws them."""
+"""The tables behind the figures of curves over time. `jaxipw.plots` draws them."""
 
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from jaxipw import plots
 from jaxipw._errors import InputError
 from jaxipw.analysis.diagnostics import at_risk_table, scores_used
-from jaxipw.analysis.fitting import Fitted, Grid
-from jaxipw.analysis.results._delta_method import errors_of, is_linear_in_time
-from jaxipw.analysis.results._tables import Tables
+from jaxipw.analysis.fitting import Fitted, Grid, Times
+from jaxipw.analysis.results._contrasts import contrast_table
+from jaxipw.analysis.results._curves import curve_table
+from jaxipw.analysis.results._delta_method import is_linear_in_time
+from jaxipw.analysis.results._samples import Imputations, Samples, Settings, reusable
 from jaxipw.core import Histories, Quantity, curve_named
-from jaxipw.inputs import listing
+from jaxipw.inputs import find_arm, listing, match
 
 Axes = np.ndarray  # of matplotlib Axes, one for each panel
 
@@ -26,129 +28,108 @@ _ROWS_TIMES_TIMES = 2**21
 class Figure:
     """What is common to the figures of one quantity over time."""
 
-    fitted: Fitted
+    samples: Samples
     times: Any
     of: str | None
     panels: Any
-    level: float
     xlabel: str | None
+    ylabel: str | None
+    look: plots.Look
     ax: Any
 
-    def curves(
-        self, variance: str, transform: str | None, band: bool, seed: int, at_risk: bool
-    ) -> Axes:
-        table = self._table(None, variance, transform, band, seed)
+    def curves(self, settings: Settings, at_risk: bool) -> Axes:
+        options = self._options(settings, None)
         risk = self._at_risk if at_risk and not self._is_on_durations else None
-        return plots.curves(table, at_risk=risk, ylabel=self._title(None), **self._style)
+        return plots.curves(self._table(settings), at_risk=risk, **options)
 
-    def contrast(
-        self, scale: str, variance: str, transform: str | None, band: bool, seed: int
-    ) -> Axes:
-        table = self._table(scale, variance, transform, band, seed)
-        return plots.contrast(table, scale=scale, ylabel=self._title(scale), **self._style)
+    def contrast(self, settings: Settings, scale: str, reference: Any) -> Axes:
+        options = self._options(settings, scale, reference)
+        return plots.contrast(self._table(settings, scale, reference), scale=scale, **options)
 
-    def intervals(self, scale: str | None) -> Axes:
-        naive, corrected = (self._table(scale, variance) for variance in ("naive", "corrected"))
-        return plots.intervals(
-            naive, corrected, scale=scale, ylabel=self._title(scale), **self._style
-        )
+    def intervals(self, level: float, scale: str | None) -> Axes:
+        options = self._options(Settings(level=level), scale)
+        tables = (self._table(Settings(name, level), scale) for name in ("naive", "corrected"))
+        return plots.intervals(*tables, scale=scale, **options)
 
-    @property
+    @cached_property
     def _quantity(self) -> Quantity:
-        return curve_named(self.of, self.fitted.data)
+        return curve_named(self.of, self.samples.first.data)
+
+    @cached_property
+    def _named_times(self) -> Times | None:
+        if self.times is None:
+            return None
+        return np.unique(self.samples.first.grid(reusable(self.times)).shown)
 
     @property
     def _is_on_durations(self) -> bool:
-        return self.fitted.is_on_durations(self._quantity)
+        return self.samples.first.is_on_durations(self._quantity)
 
-    @property
-    def _jump_times(self) -> Float[np.ndarray, " time"]:
-        return self.fitted.axis_of(self._quantity).event_times
-
-    @property
-    def _is_in_steps(self) -> bool:
+    def _is_in_steps(self, fitted: Fitted) -> bool:
         """Steps between times that pass over events would draw flat what is not."""
-        if self.times is None or not self._quantity.is_step:
+        if self._named_times is None or not self._quantity.is_step:
             return self._quantity.is_step
-        times, jumps = self.fitted.grid(self.times, self._quantity).at, self._jump_times
+        times = fitted.grid(self._named_times, self._quantity).at
+        jumps = fitted.axis_of(self._quantity).event_times
         return bool(np.isin(jumps[jumps <= times.max()], times).all())
 
-    @property
-    def _unit(self) -> str:
-        return f" ({self.fitted.time_unit})" if self.fitted.time_unit else ""
-
-    @property
-    def _style(self) -> dict[str, Any]:
-        time = "Time since entering the state" if self._is_on_durations else "Time"
-        return {
-            "steps": self._is_in_steps,
-            "level": self.level,
-            "xlabel": time + self._unit if self.xlabel is None else self.xlabel,
-            "legend_title": str(self.fitted.subjects.columns["treatment"]),
+    def _options(
+        self, settings: Settings, scale: str | None, reference: Any = None
+    ) -> dict[str, Any]:
+        fitted = self.samples.first
+        check_percent(self.look, self._quantity)
+        time = "Time since entering the state" if self._is_on_durations else time_name(fitted)
+        colors = arm_colours(self.samples, self.look.colors, scale is not None, reference)
+        return self.look._replace(colors=colors)._asdict() | {
+            "steps": all(map(self._is_in_steps, self.samples.fits)),
+            "level": settings.level,
+            "xlabel": time + time_unit(fitted) if self.xlabel is None else self.xlabel,
+            "ylabel": title(self._quantity, scale, fitted) if self.ylabel is None else self.ylabel,
+            "legend_title": str(fitted.subjects.columns["treatment"]),
             "ax": self.ax,
         }
 
-    def _title(self, scale: str | None) -> str:
-        title = self._quantity.title
-        if scale == "ratio":
-            return f"Ratio of {title.lower()}"
-        unit = self._unit if self._quantity.scale == "time" else ""
-        return (title if scale is None else f"Difference in {title.lower()}") + unit
-
     def _table(
-        self,
-        scale: str | None,
-        variance: str,
-        transform: str | None = None,
-        band: bool = False,
-        seed: int = 0,
+        self, settings: Settings, scale: str | None = None, reference: Any = None
     ) -> pd.DataFrame:
-        grid = self.fitted.grid(self._times(variance), self._quantity)
-        errors = errors_of(
-            self.fitted, grid._replace(is_named=self.times is not None), variance, seed
-        )
-        # Where an estimate is NaN the line just ends, which needs no warning.
-        tables = Tables(errors, self.level, transform, band, report=lambda _: None)
-        return self._chosen(
-            tables.curves(self.of) if scale is None else tables.contrast(self.of, scale)
-        )
+        def of_sample(fits: Imputations) -> pd.DataFrame:
+            is_named = self._named_times is not None
+            times = self._named_times if is_named else self._enough_times(fits, settings.variance)
+            grids = [each.grid(times, self._quantity)._replace(is_named=is_named) for each in fits]
+            # Where an estimate is NaN the line just ends, which needs no warning.
+            tables = settings.tables(fits, grids, report=lambda _: None)
+            if scale is None:
+                return curve_table(tables, self.of)
+            return contrast_table(tables, self.of, scale, reference)
 
-    def _times(self, variance: str) -> Float[np.ndarray, " time"]:
-        """Every event time, or enough of them that the eye cannot tell."""
-        fitted = self.fitted
-        if self.times is not None:
-            return np.unique(fitted.grid(self.times).shown)
-        times = self._jump_times
+        table = with_subgroups_named(self.samples.stacked(of_sample), self.samples)
+        return chosen_panels(table, self.panels, self._quantity.axis, self.samples.first)
+
+    def _enough_times(self, fits: Imputations, variance: str) -> Times:
+        """Every event time that is drawn, or enough of them that the eye cannot tell."""
+        fitted, axes = fits[0], [each.axis_of(self._quantity) for each in fits]
+        times = np.unique(np.concatenate([axis.event_times for axis in axes]))
         last = times.max(initial=0) if self._is_on_durations else fitted.spells.exit.max()
-        most = _FINE_GRID
+        first, last = np.clip(self.look.window, 0, last)
+        times, most = times[(first <= times) & (times <= last)], _FINE_GRID
         if not is_linear_in_time(fitted, self._quantity, variance):
             # Each time then passes through all rows, and a doubly robust one through more models.
             rows = len(fitted.spells.exit) * (8 if fitted.data.is_mean_of_terms else 1)
             most = min(max(_ROWS_TIMES_TIMES // rows, _COARSE_GRID), most)
         if len(times) > most:
             by_rank = times[np.linspace(0, len(times) - 1, most // 2).astype(int)]
-            times = np.append(by_rank, np.linspace(0, last, most // 2))
-        return np.unique(
-            np.concatenate(
-                [[0], times, np.minimum(fitted.axis_of(self._quantity).known_until.ravel(), last)]
-            )
-        )
-
-    def _chosen(self, table: pd.DataFrame) -> pd.DataFrame:
-        if self.panels is None:
-            return table
-        axis = self._quantity.axis
-        labels = self.fitted.labels[axis] if axis else ()
-        wanted = list(self.panels) if pd.api.types.is_list_like(self.panels) else [self.panels]
-        if not wanted or any(label not in labels for label in wanted):
-            choices = f"one or more of {listing(labels, 20)}" if axis else "left out for survival"
-            raise InputError(f"panels must be {choices}, not {self.panels!r}.")
-        return pd.concat([table[table[axis] == label] for label in wanted])
+            times = np.append(by_rank, np.linspace(first, last, most // 2))
+        ends = [np.clip(axis.known_until.ravel(), first, last) for axis in axes]
+        return np.unique(np.concatenate([[first], times, *ends]))
 
     def _at_risk(self, times: Any) -> pd.DataFrame:
         times = np.asarray(times, float)  # ticks, which unlike a user's times can be negative
-        table = at_risk_table(self.fitted, Grid(times, self.fitted.calendar.ties.snap(times)))
-        data, labels = self.fitted.data, self.fitted.labels
+        table = self.samples.described(partial(self._at_risk_in, times))
+        return with_subgroups_named(table, self.samples)
+
+    def _at_risk_in(self, times: Times, fitted: Fitted) -> pd.DataFrame:
+        table = at_risk_table(fitted, Grid(times, fitted.calendar.ties.snap(times)))
+        data, labels = fitted.data, fitted.labels
         if isinstance(data, Histories) and self._quantity.axis == "transition":
             return pd.concat(
                 table[table["state"] == labels["state"][source]]
@@ -159,13 +140,85 @@ class Figure:
         return table.groupby(["arm", "time"], sort=False, as_index=False)["at_risk"].sum()
 
 
-def overlap(fitted: Fitted, weighted: bool, ax: Any) -> Axes:
-    subjects, weight = fitted.subjects, fitted.weighting.weight
-    kept, arms = weight > 0, pd.Index(subjects.arms)
-    return plots.overlap(
-        pd.DataFrame(scores_used(fitted)[kept], columns=arms),
-        pd.Categorical.from_codes(subjects.arm[kept], arms),
-        weights=weight[kept] if weighted else None,
-        legend_title=str(subjects.columns["treatment"]),
-        ax=ax,
-    )
+def time_name(fitted: Fitted) -> str:
+    """The ends of stays are seldom named for the time that they measure."""
+    return str(fitted.subjects.columns.get("time", "Time"))
+
+
+def time_unit(fitted: Fitted) -> str:
+    return f" ({fitted.time_unit})" if fitted.time_unit else ""
+
+
+def title(quantity: Quantity, scale: str | None, fitted: Fitted) -> str:
+    if scale == "ratio":
+        return f"Ratio of {quantity.title.lower()}"
+    unit = time_unit(fitted) if quantity.scale == "time" else ""
+    return (quantity.title if scale is None else f"Difference in {quantity.title.lower()}") + unit
+
+
+def check_percent(look: plots.Look, quantity: Quantity) -> None:
+    if look.factor(None) > 1 and quantity.scale != "probability":
+        raise InputError(f"percent= is for probabilities, and {quantity.name} is none.")
+
+
+def arm_colours(samples: Samples, colors: Any, is_contrast: bool, reference: Any = None) -> Any:
+    """By label, so that one list serves every figure. A contrast has the colour of its arm."""
+    arms, base = samples.arms, find_arm(reference, samples.arms)
+    drawn = [arm for k, arm in enumerate(arms) if k != base or not is_contrast]
+    if colors is None:
+        is_reordered = base and len(drawn) > 1
+        colors = [plots.style(k).colour for k in range(len(arms))] if is_reordered else None
+    is_short = isinstance(colors, list | tuple) and len(colors) == len(drawn)
+    labels = drawn if is_short else arms
+    chosen = dict(zip(labels, plots.colours_of(colors, labels), strict=True))
+    return {arm: chosen[arm] for arm in drawn}
+
+
+def subgroup_name(samples: Samples, label: Any) -> str:
+    return f"{samples.by}: {plots.label(label)}"
+
+
+def with_subgroups_named(table: pd.DataFrame, samples: Samples) -> pd.DataFrame:
+    if samples.by is None or "subgroup" not in table:
+        return table
+    names = {label: subgroup_name(samples, label) for label in table["subgroup"].unique()}
+    return table.assign(subgroup=[names[label] for label in table["subgroup"]])
+
+
+def chosen_panels(
+    table: pd.DataFrame, panels: Any, axis: str | None, fitted: Fitted
+) -> pd.DataFrame:
+    if panels is None:
+        return table
+    labels = fitted.labels[axis] if axis else ()
+    wanted = list(panels) if pd.api.types.is_list_like(panels) else [panels]
+    found = [match(label, labels) for label in wanted]
+    if not found or None in found:
+        choices = f"one or more of {listing(labels, 20)}" if axis else "left out for survival"
+        raise InputError(f"panels must be {choices}, not {panels!r}.")
+    samples = table.groupby("subgroup", sort=False) if "subgroup" in table else [(None, table)]
+    return pd.concat(rows[rows[axis] == labels[k or 0]] for _, rows in samples for k in found)
+
+
+def overlap(samples: Samples, weighted: bool, colors: Any, figsize: Any, ax: Any) -> Axes:
+    """The scores of all imputations count alike, and each subgroup has its own panels."""
+    arms, parts = pd.Index(samples.arms), []
+    for group, fits in enumerate(samples.groups.values()):
+        for fitted in fits:
+            subjects, weight = fitted.subjects, fitted.weighting.weight
+            own, scores = arms.get_indexer(subjects.arms), np.zeros((len(weight), len(arms)))
+            scores[:, own] = scores_used(fitted)
+            columns = scores, own[subjects.arm], weight, np.full(len(weight), group)
+            parts.append([column[weight > 0] for column in columns])
+    scores, arm, weight, member = map(np.concatenate, zip(*parts, strict=True))
+    when = {"Before weighting": 1.0, "After weighting": weight} if weighted else {"": 1.0}
+    names = [subgroup_name(samples, x) * (samples.by is not None) for x in samples.groups]
+    stages = {
+        ", ".join(filter(None, (name, stage.lower() if name else stage))): factor
+        * (member == group)
+        for stage, factor in when.items()
+        for group, name in enumerate(names)
+    }
+    treatment = str(samples.first.subjects.columns["treatment"])
+    frame = pd.DataFrame(scores, columns=arms)
+    return plots.histograms(frame, arm, stages, treatment, colors, figsize, ax)

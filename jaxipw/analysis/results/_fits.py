@@ -1,18 +1,120 @@
-"""The results of `fit` and of `fit_multistate`."""
+"""The results of `fit` and of `fit_multistate`: what one fit has beyond its tables and figures."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, Generic, TypeVar, cast
 
 import pandas as pd
+from jaxtyping import PyTree
 
 from jaxipw._manual import documented
+from jaxipw.analysis.diagnostics import count_truncated
+from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.results._bootstrap import Bootstrap, MultistateBootstrap
-from jaxipw.analysis.results._hypotheses import equality_test
-from jaxipw.analysis.results._weighted_fit import WeightedFit
+from jaxipw.analysis.results._by_subject import influence_frame, score_frame, weight_series
+from jaxipw.analysis.results._of_causes import OfCauses
+from jaxipw.analysis.results._of_states import OfStates
+from jaxipw.analysis.results._replicates import Replicates
+from jaxipw.analysis.results._result import Result
+from jaxipw.analysis.results._samples import Samples
 from jaxipw.core import Cohort, Histories
+from jaxipw.replicates import Resources
+
+Resampled = TypeVar("Resampled")
 
 
-class Fit(WeightedFit[Bootstrap]):
+class _OneFit(Result, Generic[Resampled]):
+    _resampled: Callable[[Replicates], Resampled]
+
+    def __init__(self, fitted: Fitted) -> None:
+        super().__init__(Samples.whole(fitted))
+        self._fitted = fitted
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each subject's balancing weight times their sampling weight. NaN for a dropped row."""
+        return weight_series(self._fitted)
+
+    @property
+    def propensity_scores(self) -> pd.DataFrame:
+        """Each subject's probability of each arm, after any truncation."""
+        return score_frame(self._fitted)
+
+    @property
+    def n_truncated(self) -> int:
+        """How many subjects had a propensity score clipped."""
+        return count_truncated(self._fitted)
+
+    @property
+    def theta(self) -> PyTree:
+        """The parameters of the propensity model, in the units of the covariates."""
+        return self._fitted.original_theta()
+
+    @documented
+    def influence(
+        self, times: Any = None, of: str | None = None, *, variance: str = "corrected"
+    ) -> pd.DataFrame:
+        """How far each subject moves each estimate.
+
+        A column's squares sum to the variance of its estimate. With clusters, sum within each
+        cluster before squaring.
+
+        Args:
+            $times
+            $of
+            $variance
+
+        Returns:
+            A frame with a row for each subject and a column for each arm, cause and time.
+
+        Examples:
+            $fit
+            >>> (fit.influence([5]).pow(2).sum() ** 0.5).round(3).tolist()
+            [0.009, 0.018, 0.011, 0.027]
+        """
+        return influence_frame(self._fitted, times, of, variance)
+
+    @documented
+    def bootstrap(
+        self,
+        times: Any = None,
+        replicates: int = 1000,
+        seed: int = 0,
+        *,
+        weights: str = "multinomial",
+        executor: Any = None,
+        checkpoint: Any = None,
+        chunk_size: int | None = None,
+        memory: float | None = None,
+        devices: Any = None,
+        progress: bool | None = None,
+    ) -> Resampled:
+        """Resample subjects, or clusters, and refit every model in each replicate.
+
+        Args:
+            $times
+            replicates: How many resamples to draw.
+            seed: The same seed gives the same resamples, wherever they run.
+            weights: "multinomial" for the usual bootstrap, or "bayesian".
+            $resources
+
+        Returns:
+            An object with this fit's tables at those times, and errors from the replicates.
+
+        Examples:
+            $bootstrap
+            >>> resampled.contrast().round(3)
+               arm  reference       cause  time  estimate     se  lower  upper  p_value
+            0    1          0       death   5.0    -0.017  0.013 -0.041  0.014    0.284
+            1    1          0  recurrence   5.0    -0.101  0.035 -0.169 -0.032    0.004
+        """
+        resources = Resources(executor, checkpoint, chunk_size, memory, devices, progress)
+        run = Replicates(self._fitted, self._fitted.grid(times), replicates, seed, weights)
+        run.start(resources)
+        return type(self)._resampled(run)
+
+
+class Fit(_OneFit[Bootstrap], OfCauses):
     """Counterfactual curves under competing risks. Make one with `jaxipw.fit`.
 
     Its tables are pandas frames with a row for each estimate. Printing it summarises the weights.
@@ -21,177 +123,13 @@ class Fit(WeightedFit[Bootstrap]):
 
     _resampled = Bootstrap
 
-    @property
-    def causes(self) -> tuple[Any, ...]:
-        """The labels of the causes, in the order of the core's `cause` axis."""
-        return tuple(self._fitted.labels["cause"])
-
     @cached_property
     def cohort(self) -> Cohort:
         """The data for `jaxipw.core`, which with `theta` gives this fit's curves."""
         return cast(Cohort, self._fitted.original_data())
 
-    @documented
-    def cif(
-        self,
-        times: Any = None,
-        *,
-        variance: str = "corrected",
-        level: float = 0.95,
-        transform: str | None = None,
-        band: bool = False,
-        seed: int = 0,
-    ) -> pd.DataFrame:
-        """Each cause's cumulative incidence had everyone been in each arm.
 
-        That is the probability of having had the event by each time, when the other causes can
-        prevent it. It is NaN after an arm's follow-up has ended.
-
-        Args:
-            $times
-            $inference
-
-        Returns:
-            A table with `arm`, `cause`, `time`, `estimate`, `se`, `lower` and `upper`.
-
-        Examples:
-            $fit
-            >>> fit.cif([5]).round(3)
-               arm       cause  time  estimate     se  lower  upper
-            0    0       death   5.0     0.057  0.009  0.041  0.078
-            1    0  recurrence   5.0     0.564  0.018  0.529  0.601
-            2    1       death   5.0     0.039  0.011  0.021  0.067
-            3    1  recurrence   5.0     0.463  0.027  0.412  0.519
-        """
-        return self._tables(times, "cif", variance, level, transform, band, seed).curves("cif")
-
-    @documented
-    def survival(
-        self,
-        times: Any = None,
-        *,
-        variance: str = "corrected",
-        level: float = 0.95,
-        transform: str | None = None,
-        band: bool = False,
-        seed: int = 0,
-    ) -> pd.DataFrame:
-        """The probability of being free of every event had everyone been in each arm.
-
-        Args:
-            $times
-            $inference
-
-        Returns:
-            A table with `arm`, `time`, `estimate`, `se`, `lower` and `upper`.
-
-        Examples:
-            $fit
-            >>> fit.survival([5]).round(3)
-               arm  time  estimate     se  lower  upper
-            0    0   5.0     0.378  0.018  0.343  0.413
-            1    1   5.0     0.496  0.028  0.441  0.549
-        """
-        return self._tables(times, "survival", variance, level, transform, band, seed).curves(
-            "survival"
-        )
-
-    @documented
-    def time_lost(
-        self,
-        times: Any = None,
-        *,
-        variance: str = "corrected",
-        level: float = 0.95,
-        transform: str | None = None,
-        band: bool = False,
-        seed: int = 0,
-    ) -> pd.DataFrame:
-        """The restricted mean time lost to each cause: the area under its incidence.
-
-        Args:
-            $times
-            $inference
-
-        Returns:
-            A table with `arm`, `cause`, `time`, `estimate`, `se`, `lower` and `upper`.
-
-        Examples:
-            $fit
-            >>> fit.time_lost([5]).round(3)
-               arm       cause  time  estimate     se  lower  upper
-            0    0       death   5.0     0.147  0.027  0.102  0.211
-            1    0  recurrence   5.0     1.764  0.068  1.636  1.902
-            2    1       death   5.0     0.120  0.036  0.060  0.226
-            3    1  recurrence   5.0     1.280  0.088  1.119  1.466
-        """
-        return self._tables(times, "time_lost", variance, level, transform, band, seed).curves(
-            "time_lost"
-        )
-
-    @documented
-    def separable_effects(
-        self,
-        times: Any = None,
-        arm: Any = None,
-        *,
-        variance: str = "corrected",
-        level: float = 0.95,
-        transform: str | None = None,
-        band: bool = False,
-        seed: int = 0,
-    ) -> pd.DataFrame:
-        """The effect on each cause's incidence, split in two.
-
-        The direct effect changes that cause's hazard alone, and the indirect effect then changes
-        the hazards of the others.
-
-        Args:
-            $times
-            arm: The arm to compare with the reference, if there are more than two.
-            $inference
-
-        Returns:
-            A table with `effect`, `cause`, `time`, `estimate`, `se`, `lower`, `upper`, `p_value`.
-
-        Examples:
-            $fit
-            >>> fit.separable_effects([5]).query("cause == 'recurrence'").round(3)
-                 effect       cause  time  estimate     se  lower  upper  p_value
-            1    direct  recurrence   5.0    -0.106  0.031 -0.166 -0.046    0.001
-            3  indirect  recurrence   5.0     0.005  0.005 -0.008  0.014    0.464
-            5     total  recurrence   5.0    -0.101  0.031 -0.162 -0.039    0.001
-        """
-        return self._tables(times, None, variance, level, transform, band, seed).separable_effects(
-            arm
-        )
-
-    @documented
-    def test(
-        self, of: str = "hazard", horizon: Any = None, *, variance: str = "corrected"
-    ) -> pd.DataFrame:
-        """Test, for each cause, that the arms do not differ.
-
-        Args:
-            of: "hazard" for the weighted log-rank test, or "cif" to compare the areas under the
-                incidence curves.
-            horizon: Where those areas end. By default, with the shortest arm's follow-up.
-            $variance
-
-        Returns:
-            A table with `cause`, a chi-squared `statistic`, its `df` and the `p_value`.
-
-        Examples:
-            $fit
-            >>> fit.test().round(3)
-                    cause  statistic  df  p_value
-            0       death      2.959   1    0.085
-            1  recurrence     15.482   1    0.000
-        """
-        return equality_test(self._fitted, of, horizon, variance)
-
-
-class MultistateFit(WeightedFit[MultistateBootstrap]):
+class MultistateFit(_OneFit[MultistateBootstrap], OfStates):
     """Counterfactual curves of a multi-state model. Make one with `jaxipw.fit_multistate`.
 
     It is used as a `Fit` is, with states in place of causes.
@@ -199,82 +137,7 @@ class MultistateFit(WeightedFit[MultistateBootstrap]):
 
     _resampled = MultistateBootstrap
 
-    @property
-    def states(self) -> tuple[Any, ...]:
-        """The labels of the states, in the order of the core's `state` axis."""
-        return tuple(self._fitted.labels["state"])
-
     @cached_property
     def cohort(self) -> Histories:
         """The data for `jaxipw.core`, which with `theta` gives this fit's curves."""
         return cast(Histories, self._fitted.original_data())
-
-    @documented
-    def occupation(
-        self,
-        times: Any = None,
-        *,
-        variance: str = "corrected",
-        level: float = 0.95,
-        transform: str | None = None,
-        band: bool = False,
-        seed: int = 0,
-    ) -> pd.DataFrame:
-        """The probability of being in each state had everyone been in each arm.
-
-        Args:
-            $times
-            $inference
-
-        Returns:
-            A table with `arm`, `state`, `time`, `estimate`, `se`, `lower` and `upper`.
-
-        Examples:
-            $stays
-            >>> fit.occupation([1825]).round(3)
-               arm       state    time  estimate     se  lower  upper
-            0    0        well  1825.0     0.417  0.014  0.390  0.445
-            1    0  recurrence  1825.0     0.164  0.011  0.144  0.187
-            2    0       death  1825.0     0.419  0.014  0.391  0.448
-            3    1        well  1825.0     0.520  0.030  0.463  0.580
-            4    1  recurrence  1825.0     0.176  0.023  0.135  0.227
-            5    1       death  1825.0     0.304  0.027  0.255  0.360
-        """
-        return self._tables(times, "occupation", variance, level, transform, band, seed).curves(
-            "occupation"
-        )
-
-    @documented
-    def time_in_state(
-        self,
-        times: Any = None,
-        *,
-        variance: str = "corrected",
-        level: float = 0.95,
-        transform: str | None = None,
-        band: bool = False,
-        seed: int = 0,
-    ) -> pd.DataFrame:
-        """The restricted mean time spent in each state up to each time.
-
-        Args:
-            $times
-            $inference
-
-        Returns:
-            A table with `arm`, `state`, `time`, `estimate`, `se`, `lower` and `upper`.
-
-        Examples:
-            $stays
-            >>> fit.time_in_state([1825]).round(3)
-               arm       state    time  estimate      se     lower     upper
-            0    0        well  1825.0  1187.230  18.467  1151.582  1223.981
-            1    0  recurrence  1825.0   426.098  12.280   402.697   450.858
-            2    0       death  1825.0   211.673   9.440   193.957   231.007
-            3    1        well  1825.0  1335.706  34.217  1270.297  1404.484
-            4    1  recurrence  1825.0   346.256  24.036   302.210   396.721
-            5    1       death  1825.0   143.038  14.717   116.914   174.998
-        """
-        return self._tables(times, "time_in_state", variance, level, transform, band, seed).curves(
-            "time_in_state"
-        )

@@ -11,64 +11,70 @@ from jaxipw._tidy import tidy
 from jaxipw.analysis.diagnostics import loss_doubts
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.results._delta_method import errors_of
-from jaxipw.analysis.results._evidence import pooled_arms
+from jaxipw.analysis.results._evidence import arms_under_null
+from jaxipw.analysis.results._samples import Imputations
 from jaxipw.core import LOG_RANK, curve_named, supported
-from jaxipw.inference import equality, of_log_rank, of_time_lost
-from jaxipw.inputs import listing
+from jaxipw.inference import (
+    Contrasts,
+    equality,
+    of_log_rank,
+    of_time_lost,
+    pooled_test,
+    wald_test,
+)
+from jaxipw.inputs import as_horizon, listing
+
+TESTED_VARIANCES = "corrected", "naive", "jackknife"
 
 
-def equality_test(fitted: Fitted, of: str, horizon: Any, variance: str) -> pd.DataFrame:
-    one_of("variance", variance, ("corrected", "naive", "jackknife"))
-    if one_of("of", of, ("hazard", "cif")) == "hazard":
-        supported(LOG_RANK, fitted.data, 'test(of="hazard")')
-        if horizon is not None:
-            raise InputError('horizon is for test(of="cif"). The log-rank test uses all follow-up.')
-        quantity, grid = LOG_RANK, fitted.grid(0)
+def equality_test(fits: Imputations, of: str, horizon: Any, variance: str) -> pd.DataFrame:
+    one_of("variance", variance, TESTED_VARIANCES)
+    end = as_horizon(horizon, of, fits[0].time_unit)
+    if of == "hazard":
+        supported(LOG_RANK, fits[0].data, 'test(of="hazard")')
+    elif end is None:
+        end = min(
+            x.spells.exit[x.spells.arm == k].max() for x in fits for k in range(x.data.n_arms)
+        )
     else:
-        quantity, grid = curve_named("time_lost", fitted.data), _horizon(fitted, horizon)
-
-    errors = errors_of(fitted, grid, variance)
-    estimate, covariance = errors.arm_covariance(quantity)
-    end = np.inf if of == "hazard" else grid.at[0]
-    size = fitted.spells.weight.max() if of == "hazard" else end
-    causes, by_cause = fitted.labels["cause"], np.moveaxis(covariance[..., 0], -1, 0)
-    null = np.zeros_like(by_cause)
-    for j, pooled in enumerate(pooled_arms(fitted, end)):
-        if pooled is not None:
-            null[j] = of_log_rank(pooled) if of == "hazard" else of_time_lost(pooled, end)
-    statistic, df, p_value = equality(
-        estimate[..., 0].T, by_cause, null, size, sums_to_zero=of == "hazard"
-    )
-    if errors.df is not None:  # Hotelling's test, which for two arms is Student's
-        from scipy.special import fdtrc
-
-        left = errors.df + 1 - df
-        p_value = fdtrc(df, left, statistic * left / (df * errors.df))
-    if np.isnan(statistic).any():
+        _check_horizon(fits, fits[0].grid(end))
+    each, degrees = zip(*(_contrasts(fitted, end, variance) for fitted in fits), strict=True)
+    found: Any = pooled_test(each, degrees) if len(fits) > 1 else wald_test(each[0], degrees[0])
+    causes = np.array(fits[0].labels["cause"], object)
+    if np.isnan(found[0]).any():
         warn(
-            f"The test is NaN for cause {listing(np.array(causes, object)[np.isnan(statistic)])}: "
+            f"The test is NaN for cause {listing(causes[np.isnan(found[0])])}: "
             "too few events or clusters leave its variance singular."
         )
-    return tidy(
-        {"cause": causes},
-        {"statistic": statistic, "df": np.full(len(causes), df), "p_value": p_value},
-    )
+    names = "statistic", "df", "p_value", "missing_information"
+    columns = {name: np.broadcast_to(x, len(causes)) for name, x in zip(names, found, strict=False)}
+    return tidy(fits[0].labels, columns)
 
 
-def _horizon(fitted: Fitted, horizon: Any) -> Grid:
-    if horizon is None:
-        spells = fitted.spells
-        return fitted.grid(min(spells.exit[spells.arm == k].max() for k in np.unique(spells.arm)))
-    grid = fitted.grid(horizon, option="horizon")
-    time, *others = grid.at
-    if others or time == 0:
-        raise InputError(f"horizon must be one positive time, not {horizon!r}.")
-    ends = fitted.calendar.known_until[:, 0]
-    if time > ends.min():
+def _contrasts(fitted: Fitted, horizon: float | None, variance: str) -> tuple[Contrasts, Any]:
+    """Of the areas up to a horizon or, without one, of the log-rank test. Also their df."""
+    is_log_rank, grid = horizon is None, fitted.grid(horizon or 0)
+    quantity = LOG_RANK if is_log_rank else curve_named("time_lost", fitted.data)
+    errors, end = errors_of(fitted, grid, variance), np.inf if is_log_rank else grid.at[0]
+    estimate, covariance = errors.arm_covariance(quantity)
+    by_cause = np.moveaxis(covariance[..., 0], -1, 0)
+    null = np.zeros_like(by_cause)
+    for j, arms in enumerate(arms_under_null(fitted, end)):
+        if arms is not None:
+            null[j] = of_log_rank(arms) if is_log_rank else of_time_lost(arms, end)
+    # Weighted events are per unit of weight, so that those of imputations can be pooled.
+    unit = fitted.spells.weight.mean() if is_log_rank else 1.0
+    size = fitted.spells.weight.max() if is_log_rank else end
+    scaled = estimate[..., 0].T / unit, by_cause / unit**2, null / unit**2, size / unit
+    return equality(*scaled, sums_to_zero=is_log_rank), errors.df
+
+
+def _check_horizon(fits: Imputations, grid: Grid) -> None:
+    ends = np.min([fitted.calendar.known_until[:, 0] for fitted in fits], axis=0)
+    if grid.at[0] > ends.min():
         raise InputError(
-            f"The horizon {time:g} is past the end of follow-up in arm "
-            f"{fitted.subjects.arms[ends.argmin()]!r}. Choose one up to {ends.min():g}."
+            f"The horizon {grid.at[0]:g} is past the end of follow-up in arm "
+            f"{fits[0].subjects.arms[ends.argmin()]!r}. Choose one up to {ends.min():g}."
         )
-    for doubt in loss_doubts(fitted, curve_named("time_lost", fitted.data), grid.at):
+    for doubt in loss_doubts(fits[0], curve_named("time_lost", fits[0].data), grid.at):
         warn(doubt)
-    return grid

@@ -70,9 +70,8 @@ class Jackknife:
     def start_curves(self, quantity: Quantity) -> Callable[[], Distinct]:
         return lambda: Distinct.of_cells(*self.moments(quantity)[:2])
 
-    def moments(self, quantity: Quantity | OwnEstimate) -> Moments:
-        estimate, covariance = self.arm_covariance(quantity)
-        return Moments(estimate, np.einsum("aact->act", covariance).copy(), covariance[0])
+    def moments(self, quantity: Quantity | OwnEstimate, reference: int = 0) -> Moments:
+        return Moments.among(*self.arm_covariance(quantity), reference)
 
     def arm_covariance(
         self, quantity: Quantity | OwnEstimate
@@ -103,13 +102,11 @@ class Jackknife:
         random = np.random.RandomState(np.random.PCG64(self.seed))
         noise = random.standard_normal((BAND_DRAWS, len(self._refits.failed)))
         noise /= np.sqrt(random.chisquare(self.df, (BAND_DRAWS, 1)) / self.df)
-        scales = result.standardised()
-        each = [
-            largest_of(
-                np.tensordot(noise, part.influence, 1), *(x[..., part.times] for x in scales)
-            )
-            for part in self._parts(quantity)
-        ]
+        own, base, reference = result.standardised()
+        each = []
+        for times, _, influence in self._parts(quantity):
+            errors = np.tensordot(noise, influence, 1)
+            each.append(largest_of(errors, own[..., times], base[..., times], reference))
         return np.max(each, axis=0)
 
     @cached_property
@@ -159,9 +156,10 @@ class Jackknife:
 
     def _part(self, times: slice, estimate: Cells, draws: np.ndarray) -> _Part:
         refits = self._refits
-        lost = refits.failed | np.isnan(draws[:, 0, 0, 0])
-        self._report(refits, lost & ~refits.failed, lost, "the estimate is then NaN or infinite")
-        kept = np.count_nonzero(~lost)
+        lost = ~np.isfinite(draws) | refits.failed[:, None, None, None]
+        spoilt = np.any(lost & np.isfinite(estimate), axis=(1, 2, 3))
+        self._report(refits, spoilt & ~refits.failed, spoilt, "an estimate is then NaN or infinite")
+        kept = np.maximum(np.count_nonzero(~lost, axis=0), 1)
         draws[lost] = 0
         influence = draws.sum(axis=0) / kept - draws
         influence[lost] = 0

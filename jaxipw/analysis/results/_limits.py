@@ -1,7 +1,7 @@
 """The limits of a table's intervals and bands, whichever way its errors were found."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
@@ -36,10 +36,12 @@ class Errors(Protocol):
     def df(self) -> int | None:
         """Of Student's t, or None for normal limits."""
 
+    def __hash__(self) -> int: ...
+
     def start_curves(self, quantity: Quantity) -> Callable[[], Distinct]:
         """Start on the curves, without their covariances, and return what waits for them."""
 
-    def moments(self, quantity: Quantity | OwnEstimate) -> Moments: ...
+    def moments(self, quantity: Quantity | OwnEstimate, reference: int = 0) -> Moments: ...
 
     def largest_deviations(
         self, quantity: Quantity | OwnEstimate, result: Linearised
@@ -52,9 +54,9 @@ class Limits(NamedTuple):
     quantity: Quantity | OwnEstimate
     level: float
     transform: Transform
-    df: int | None
+    df: Any  # of those rows
     scale: str | None = None
-    rows: slice = slice(None)
+    rows: Any = slice(None)
     exact: ExactLimits | None = None  # of those rows
 
     def wald(self, result: Linearised) -> tuple[Cells, Cells]:
@@ -67,9 +69,8 @@ class Limits(NamedTuple):
 
     def band(self, result: Linearised, errors: Errors) -> dict[str, Cells]:
         deviations = errors.largest_deviations(self.quantity, result)[:, self.rows]
-        wide = np.maximum(
-            np.quantile(deviations, self.level, axis=0), critical_value(self.level, self.df)
-        )
+        least = critical_value(self.level, self.df)
+        wide = np.maximum(np.quantile(deviations, self.level, axis=0), least)
         lower, upper = self._around(result, wide[:, :, None])
         if self.exact is not None:
             self.exact.mend(lower, upper, wide[:, :, None])
@@ -79,9 +80,9 @@ class Limits(NamedTuple):
         estimate, tail = result.estimate[self.rows], (1 - self.level) / 2
         with np.errstate(divide="ignore", invalid="ignore"):
             if self.scale == "ratio":
-                draws = draws / draws[:, :1]
+                draws = draws / draws[:, result.reference, None]
             elif self.scale is not None:
-                draws = compare(draws, self.scale)
+                draws = compare(draws, self.scale, result.reference)
             draws = draws[:, self.rows].reshape(-1, *estimate.shape)
             # A ratio of 0 to 0 could be anything, so it counts against both limits.
             lower = np.quantile(np.where(np.isnan(draws), 0, draws), tail, axis=0)

@@ -96,9 +96,18 @@ class Replicates:
     def start_curves(self, quantity: Quantity) -> Callable[[], Distinct]:
         return lambda: Distinct.of_cells(*self.moments(quantity)[:2])
 
-    def moments(self, quantity: Quantity | OwnEstimate) -> Moments:
+    def moments(self, quantity: Quantity | OwnEstimate, reference: int = 0) -> Moments:
         draws = self.draws(quantity)  # first, since it may have to find the estimates too
-        return moments_of(self._estimates[_key(quantity)].copy(), draws, _lost(draws))
+        estimate, lost = self._estimates[_key(quantity)].copy(), _lost(draws)[:, None, None, None]
+        if isinstance(quantity, Quantity) and not quantity.is_finite:
+            failed, lost = lost, ~np.isfinite(draws)
+            if more := np.any(lost & ~failed & np.isfinite(estimate), axis=(1, 2, 3)).sum():
+                warn(
+                    f"In {more:,} of {self.count:,} replicates a {quantity.title.lower()} is 0, "
+                    "infinite or undefined, as when an arm has no such event. Its standard error "
+                    'rests on the others, and may be too small. weights="bayesian" loses no events.'
+                )
+        return moments_of(estimate, draws, lost, reference)
 
     def largest_deviations(
         self, quantity: Quantity | OwnEstimate, result: Linearised
@@ -197,4 +206,4 @@ def _key(quantity: Quantity | OwnEstimate) -> Hashable:
 
 
 def _lost(draws: Draws) -> Bool[np.ndarray, " replicate"]:
-    return np.isnan(draws[:, 0, 0, 0])
+    return np.isnan(draws[:, :, 0, 0]).all(axis=1)

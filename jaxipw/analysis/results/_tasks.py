@@ -39,7 +39,8 @@ class OfQuantities:
         def estimate(theta: PyTree, data: AnyCohort) -> dict[str, Estimates]:
             return evaluate_all(self.quantities, weighted_at(theta, data), points)
 
-        estimates, outcome = resample(key, self.scheme, original, estimate)
+        is_finite = all(each.is_finite for each in self.quantities)
+        estimates, outcome = resample(key, self.scheme, original, estimate, is_finite)
         return estimates | outcome._asdict()
 
 

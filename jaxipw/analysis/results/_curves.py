@@ -1,0 +1,114 @@
+"""The table of each arm's curves, and that of a user's own estimate."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxipw._errors import InputError
+from jaxipw._host import empty
+from jaxipw._tidy import label_columns, tidy, with_values
+from jaxipw.analysis.fitting import Fitted
+from jaxipw.analysis.results._limits import Errors, Limits
+from jaxipw.analysis.results._own import OwnEstimate
+from jaxipw.analysis.results._tables import POINTWISE, Columns, Tables
+from jaxipw.core import Quantity, curve_named
+from jaxipw.inference import (
+    OF_SURVIVAL,
+    TRANSFORMS,
+    TRANSFORMS_OF,
+    Cells,
+    Linearised,
+    Transform,
+    each_arm,
+    of_each_arm,
+)
+
+
+def curve_table(tables: Tables, of: str | None) -> pd.DataFrame:
+    quantity = curve_named(of, tables.fitted.data)
+    name = tables.transform_among(TRANSFORMS_OF[quantity.scale], quantity.name)
+    transform = (OF_SURVIVAL if quantity.falls else TRANSFORMS)[name]
+    tables.check_size(quantity)
+    axes = {"arm": tables.fitted.subjects.arms, **tables.axes(quantity.axis)}
+    if tables.is_pooled:
+        return tidy(axes, _of_each_cell(tables, quantity, transform))
+    return with_values(*_of_each_step(tables, quantity, transform, axes))
+
+
+def _of_each_cell(tables: Tables, quantity: Quantity, transform: Transform) -> Columns:
+    def find(errors: Errors) -> Linearised:
+        estimate, variance, _ = errors.moments(quantity)
+        return each_arm(within_bounds(estimate, quantity, errors.fitted), variance)
+
+    result = tables.found(find, transform).without(tables.unknown(quantity))
+    limits = tables.limits(quantity, result, transform)
+    if (counts := tables.evidence(quantity)) is not None:
+        limits = limits._replace(exact=of_each_arm(result.estimate, result.se, counts))
+    return _kept_probable(tables.columns(result, limits), quantity, tables)
+
+
+def _of_each_step(
+    tables: Tables, quantity: Quantity, transform: Transform, axes: dict[str, Any]
+) -> tuple[dict[str, Any], Columns]:
+    """A shortcut for one fit: the same, found once for each value that a curve takes."""
+    (errors,) = tables.errors
+    limits = Limits(quantity, tables.level, transform, errors.df)
+    finish = errors.start_curves(quantity)
+    # Whatever needs no estimates is done while JAX finds them.
+    labels = label_columns(axes)
+    cells = empty((len(POINTWISE), len(labels["time"])))
+    cells.fill(0)  # which takes their page faults
+    unknown, counts = tables.unknown(quantity), tables.evidence(quantity)
+    distinct = finish()
+    result = each_arm(within_bounds(distinct.estimate, quantity, errors.fitted), distinct.variance)
+    columns = distinct.spread(tables.pointwise(result, limits), unknown, cells)
+    result = result._replace(estimate=columns["estimate"], se=columns["se"])
+    if counts is not None:
+        limits = limits._replace(exact=of_each_arm(result.estimate, result.se, counts))
+    return labels, _kept_probable(tables.finished(columns, result, limits), quantity, tables)
+
+
+def within_bounds(estimate: Cells, quantity: Quantity, fitted: Fitted) -> Cells:
+    """Without the rounding error that can take a probability past 0 or 1."""
+    is_bounded = quantity.scale == "probability" and not fitted.data.is_mean_of_terms
+    return np.clip(estimate, 0, 1) if is_bounded else estimate
+
+
+def _kept_probable(columns: Columns, quantity: Quantity, tables: Tables) -> Columns:
+    if quantity.scale != "probability":
+        return columns
+    estimate = columns["estimate"]
+    if tables.fitted.data.is_mean_of_terms and np.any((estimate < -1e-12) | (estimate > 1 + 1e-12)):
+        tables.report(
+            "Some doubly robust estimates lie outside [0, 1], as they can with few events. "
+            "They are left as they are, with intervals at least as wide as plain Wald ones."
+        )
+    if tables.transform == "log":
+        for name in columns.keys() & {"upper", "band_upper"}:
+            np.minimum(columns[name], 1, out=columns[name], where=estimate <= 1)
+    return columns
+
+
+def own_table(tables: Tables, function: Any, arguments: tuple[Any, ...]) -> pd.DataFrame:
+    name = tables.transform_among(TRANSFORMS_OF["real"], "your own estimate")
+    transform = TRANSFORMS[name]
+    own_of = cache(lambda fitted: OwnEstimate(fitted, function, arguments))
+    first = own_of(tables.fitted)
+
+    def find(errors: Errors) -> Linearised:
+        own = own_of(errors.fitted)
+        if own.shapes != first.shapes:
+            raise InputError("Your function must return the same shapes in every imputation.")
+        values, variance, _ = errors.moments(own)
+        if (outside := (values < transform.low) | (values > transform.high)).any():
+            raise InputError(
+                f"transform={name!r} needs values from {transform.low:g} to {transform.high:g}, "
+                f"but there are others, at {own.where(outside)}. Choose another transform."
+            )
+        return each_arm(values, variance)
+
+    result = tables.found(find, transform)
+    columns = tables.columns(result, tables.limits(first, result, transform))
+    return with_values(first.labels(), columns)

@@ -1,0 +1,48 @@
+"""Quantiles, read from the table of a curve and its limits at every event time."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxipw._errors import InputError, warn
+from jaxipw._options import between, one_of
+from jaxipw._tidy import tidy
+from jaxipw.analysis.diagnostics import loss_doubts
+from jaxipw.analysis.results._curves import curve_table
+from jaxipw.analysis.results._tables import Tables
+from jaxipw.core import curve_named
+
+_ROUNDING = 1e-10  # a running sum or product that should be 1/2 can fall just short of it
+
+
+def quantile_table(tables: Tables, probabilities: Any, of: str) -> pd.DataFrame:
+    fitted, shares = tables.fitted, _as_probabilities(probabilities)
+    quantity = curve_named(one_of("of", of, ("cif", "survival")), fitted.data)
+    # Past the end of an arm's follow-up, a quantile is just not reached.
+    curves = curve_table(replace(tables, report=lambda _: None), of)
+    axes = {"arm": fitted.subjects.arms, **tables.axes(quantity.axis)}
+    times = np.append(axes.pop("time"), np.nan)
+
+    def first_time(column: str) -> Float[np.ndarray, "curve probability"]:
+        values = curves[column].to_numpy().reshape(-1, len(times) - 1)
+        risk = np.nan_to_num(1 - values if quantity.falls else values)
+        highest = np.maximum.accumulate(risk, axis=1)
+        return times[[np.searchsorted(each, shares * (1 - _ROUNDING)) for each in highest]]
+
+    sooner, later = ("lower", "upper") if quantity.falls else ("upper", "lower")
+    estimate = first_time("estimate")
+    for doubt in loss_doubts(fitted, quantity, estimate[~np.isnan(estimate)]):
+        warn(doubt)
+    columns = {"estimate": estimate, "lower": first_time(sooner), "upper": first_time(later)}
+    return tidy(axes | {"probability": shares}, columns)
+
+
+def _as_probabilities(given: Any) -> Float[np.ndarray, " probability"]:
+    values = given.tolist() if hasattr(given, "tolist") else given
+    values = list(values) if pd.api.types.is_list_like(values) else [values]
+    if not values:
+        raise InputError("probabilities is empty. Give at least one, such as 0.5 for the median.")
+    return np.array([between("A quantile's probability", each, 0, 1) for each in values])

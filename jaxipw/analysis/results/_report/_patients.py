@@ -1,0 +1,94 @@
+"""The part of a report that describes the subjects and their weights."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxipw._digits import decimals_for, number
+from jaxipw.analysis.results._report import _html as html
+from jaxipw.analysis.results._report._brief import Brief
+from jaxipw.analysis.results._samples import Imputations
+from jaxipw.analysis.results._summaries import baseline_of
+
+_STAGES = "before", "after"
+
+
+def patients(brief: Brief) -> Iterator[str]:
+    result, samples = brief.result, brief.samples
+    yield html.element("h2", "Baseline characteristics")
+    designs = brief.fitted.subjects.design, *brief.fitted.cox_designs.values()
+    if brief.data is None and not any(design.makings.variables for design in designs):
+        yield html.element("p", "There is no table, because no covariates were given.")
+    else:
+        table = baseline_of(samples, brief.data, counted=True)
+        parts = [(None, table)] if samples.by is None else table.groupby("subgroup", sort=False)
+        yield from (_baseline(brief, label, rows) for label, rows in parts)
+
+    yield html.element("h2", "Balance and overlap")
+    if any(fitted.subjects.design.balance_columns()[0] for fitted in samples.fits):
+        caption = "Balance of each term of the covariates, before and after weighting."
+        yield html.figure(caption, result.plot_balance)
+    else:
+        yield html.element("p", "Balance is not drawn, because there are no covariates.")
+    if brief.column("known_weights") is None:
+        draw = partial(result.plot_overlap, weighted=True, colors=brief.look["colors"])
+        yield html.figure("Overlap: the propensity scores in each arm.", draw)
+    else:
+        yield html.element("p", "Overlap is not drawn, because known weights have no scores.")
+
+
+def _baseline(brief: Brief, subgroup: Any, table: pd.DataFrame) -> str:
+    fits = brief.samples.groups[subgroup]
+    arms = fits[0].subjects.arms
+    smd = "SMD" if len(arms) == 2 else "Largest SMD"
+    sizes = _sizes(fits)
+    head = [
+        ["", "", *(f"{when.capitalize()} weighting" for when in _STAGES for _ in (*arms, smd))],
+        [str(brief.column("treatment")), "", *[*map(str, arms), smd] * 2],
+    ]
+    rows = [
+        ["Subjects", "", *(f"{n:,.0f}" for n in sizes[0]), "", *(f"{n:,.0f}" for n in sizes[1]), ""]
+    ]
+    for first in range(0, len(table), len(arms)):
+        rows.append(_row(table.iloc[first : first + len(arms)]))
+    caption = "" if subgroup is None else f"{brief.samples.by}: {subgroup}. "
+    caption += (
+        "Mean (standard deviation), or number (percentage). After weighting, the subjects are "
+        f"given as their effective number. SMD is the standardised mean difference from {arms[0]}."
+    )
+    if brief.column("sampling_weights") is not None:
+        caption += " All but the numbers of subjects allow for the sampling weights."
+    if len(fits) > 1:
+        caption += " The figures are means over the imputations."
+    return html.table(caption, head, rows, 2)
+
+
+def _sizes(fits: Imputations) -> np.ndarray:
+    """The actual and the effective number in each arm."""
+    each = []
+    for fitted in fits:
+        arm, weight = fitted.subjects.arm, fitted.weighting.weight
+        sampled = np.asarray(fitted.data.case_weight)[: len(arm)] > 0
+        effective = np.bincount(arm, weight) ** 2 / np.bincount(arm, weight**2)
+        each.append([np.bincount(arm, sampled), effective])
+    return np.mean(each, axis=0)
+
+
+def _row(rows: pd.DataFrame) -> list[str]:
+    """From the rows of one variable and level, one for each arm."""
+    level, is_share = rows["level"].iloc[0], rows["count"].notna().all()
+    cells = [str(rows["variable"].iloc[0]), "1" * bool(is_share) if pd.isna(level) else str(level)]
+    decimals = decimals_for(rows["sd_before"] / 10, least=1)
+    for when in _STAGES:
+        for mean, sd, count in rows[[f"mean_{when}", f"sd_{when}", "count"]].to_numpy(float):
+            if not is_share:
+                cells.append(f"{number(mean, decimals)} ({number(sd, decimals)})")
+            else:
+                share = f"{number(100 * mean, 1)}%"
+                cells.append(f"{count:,.0f} ({share})" if when == "before" else share)
+        smd = rows[f"smd_{when}"].to_numpy()[1:]
+        cells.append(number(smd[np.argmax(np.abs(smd))], 2))
+    return cells

@@ -1,0 +1,162 @@
+"""The fits behind a result, and how their tables become one.
+
+A result has one sample or, with subgroups, several. A sample has one fit or, if it was imputed,
+several. Estimates are pooled over imputations, descriptions are averaged over them, and the tables
+of subgroups are stacked.
+"""
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from jaxipw._errors import EstimationError, InputError, gathering, warn
+from jaxipw._limits import MAX_TIMES
+from jaxipw.analysis.fitting import Fitted, Grid
+from jaxipw.analysis.results._delta_method import errors_of
+from jaxipw.analysis.results._tables import Tables
+from jaxipw.core import curve_named
+from jaxipw.inputs import show
+
+Imputations = tuple[Fitted, ...]
+Part = TypeVar("Part")
+Made = TypeVar("Made")
+
+
+class Settings(NamedTuple):
+    """The keywords of a table that say how to find its errors."""
+
+    variance: str = "corrected"
+    level: float = 0.95
+    transform: str | None = None
+    band: bool = False
+    seed: int = 0
+
+    def tables(
+        self, fits: Imputations, grids: list[Grid], report: Callable[[str], None] = warn
+    ) -> Tables:
+        pairs = zip(fits, grids, strict=True)
+        errors = [errors_of(fitted, grid, self.variance, self.seed) for fitted, grid in pairs]
+        return Tables(errors, self.level, self.transform, self.band, report)
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    groups: dict[Any, Imputations]  # under None, if there are no subgroups
+    arms: tuple[Any, ...]  # of which a subgroup may lack some
+    by: Hashable | None = None  # the column of the subgroups
+    notes: tuple[str, ...] = ()
+    failures: dict[Any, str] = field(default_factory=dict)  # why other subgroups have no fit
+
+    @classmethod
+    def whole(cls, *fits: Fitted, notes: tuple[str, ...] = ()) -> "Samples":
+        return cls({None: fits}, fits[0].subjects.arms, notes=notes)
+
+    @property
+    def fits(self) -> list[Fitted]:
+        return [fitted for fits in self.groups.values() for fitted in fits]
+
+    @property
+    def first(self) -> Fitted:
+        """For the labels and settings that all have in common."""
+        return self.fits[0]
+
+    @property
+    def n_imputations(self) -> int:
+        return len(self.fits) // len(self.groups)
+
+    def each(self, make: Callable[[Imputations], Made]) -> dict[Any, Made]:
+        if self.by is not None:
+            return in_each_subgroup(make, self.groups)[0]
+        return {None: make(self.groups[None])}
+
+    def stacked(self, make: Callable[[Imputations], pd.DataFrame]) -> pd.DataFrame:
+        tables = self.each(make)
+        if self.by is None:
+            return tables[None]
+        table = pd.concat(tables.values(), ignore_index=True)
+        labels = pd.Index(list(tables), tupleize_cols=False)
+        table.insert(0, "subgroup", labels.repeat([len(each) for each in tables.values()]))
+        return table
+
+    def table(
+        self, make: Callable[[Tables], pd.DataFrame], times: Any, of: str | None, settings: Settings
+    ) -> pd.DataFrame:
+        """Of estimates, at the times given or else at the event times of the curve named."""
+        times = reusable(times)
+        return self.stacked(lambda fits: make(settings.tables(fits, grids_of(fits, times, of))))
+
+    def described(self, make: Callable[[Fitted], pd.DataFrame]) -> pd.DataFrame:
+        return self.stacked(lambda fits: averaged([make(fitted) for fitted in fits]))
+
+
+def reusable(values: Any) -> Any:
+    """An iterator is used up by the first fit that reads it."""
+    return list(islice(values, MAX_TIMES + 1)) if isinstance(values, Iterator) else values
+
+
+def grids_of(fits: Imputations, times: Any, of: str | None = None) -> list[Grid]:
+    """The same times in every imputation."""
+    quantity = curve_named(of, fits[0].data)
+    grids = [fitted.grid(times, quantity) for fitted in fits]
+    if all(np.array_equal(grid.shown, grids[0].shown) for grid in grids[1:]):
+        return grids
+    every = np.unique(np.concatenate([grid.shown for grid in grids]))
+    return [fitted.grid(every, quantity)._replace(is_named=False) for fitted in fits]
+
+
+def in_each_subgroup(
+    make: Callable[[Part], Made], parts: dict[Any, Part]
+) -> tuple[dict[Any, Made], dict[Any, str]]:
+    """What can be made, and why the rest cannot. Warnings name their subgroup."""
+    made, errors, said = {}, {}, []
+    for label, part in parts.items():
+        with gathering() as messages:
+            try:
+                made[label] = make(part)
+            except (InputError, EstimationError) as error:
+                errors[label] = error
+        if label in made:
+            said += [in_subgroup(label, message) for message in dict.fromkeys(messages)]
+    failures = {label: str(error) for label, error in errors.items()}
+    if not made:
+        first = next(iter(errors.values()))
+        if len(set(failures.values())) == 1:  # the fault is then not that of a subgroup
+            raise first
+        reasons = " ".join(in_subgroup(*failure) for failure in list(failures.items())[:3])
+        raise type(first)(f"No subgroup gives a result. {reasons}") from first
+    for message in [*said, *(left_out(*failure) for failure in failures.items())]:
+        warn(message)
+    return made, failures
+
+
+def in_subgroup(label: Any, message: str) -> str:
+    return f"In subgroup {show(label)}: {message}"
+
+
+def left_out(label: Any, reason: str) -> str:
+    return f"Subgroup {show(label)} is left out: {reason}"
+
+
+_LABELS = "variable", "level", "covariate", "arm", "reference", "state", "time"
+
+
+def averaged(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Over imputations. Where one has no row for a level, nobody in it has that level."""
+    first = tables[0]
+    if all(first.equals(table) for table in tables[1:]):
+        return first
+    labels = [name for name in _LABELS if name in first]
+    keys = [list(map(repr, table[labels].itertuples(index=False))) for table in tables]
+    place, _ = pd.factorize(np.concatenate(keys))
+    every = pd.concat(tables, ignore_index=True)
+    rows = every.iloc[np.unique(place, return_index=True)[1]][labels].reset_index(drop=True)
+    if all(each == keys[0] for each in keys):  # which allows for times that are repeated
+        place, rows = np.tile(np.arange(len(first)), len(tables)), first[labels]
+    for name in first.columns.difference(labels, sort=False):
+        count = np.bincount(place) if "ratio" in name else len(tables)
+        rows = rows.assign(**{name: np.bincount(place, every[name]) / count})
+    return rows

@@ -1,0 +1,78 @@
+"""What describes a result's subjects and weights, over its imputations and subgroups."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from jaxipw._errors import InputError
+from jaxipw._summary import Summary
+from jaxipw.analysis.diagnostics import baseline_table, describe
+from jaxipw.analysis.results._samples import Imputations, Samples, averaged, in_subgroup, left_out
+from jaxipw.inputs import listing
+
+
+def baseline_of(samples: Samples, data: Any, counted: bool = False) -> pd.DataFrame:
+    count = samples.n_imputations
+    each = data if count > 1 and isinstance(data, list | tuple) else [data] * count
+    if len(each) != count:
+        raise InputError(f"data holds {len(each)} tables, but there are {count} imputations.")
+
+    def of_sample(fits: Imputations) -> pd.DataFrame:
+        return averaged([baseline_table(*pair, counted) for pair in zip(fits, each, strict=True)])
+
+    return samples.stacked(of_sample)
+
+
+def summary_of(samples: Samples) -> Summary:
+    each = [describe(fitted) for fitted in samples.fits]
+    if samples.by is not None:
+        return _of_subgroups(samples, dict(zip(samples.groups, each, strict=True)))
+    return each[0] if len(each) == 1 else _of_imputations(samples, each)
+
+
+def in_imputations(each: list[list[str]]) -> list[str]:
+    """The notes of each imputation. Those that begin alike are given once, as the first has it."""
+    alike: dict[str, dict[int, str]] = {}
+    for number, notes in enumerate(each, 1):
+        for note in notes:
+            kind = "".join(letter for letter in note if letter.isalpha())
+            alike.setdefault(kind, {}).setdefault(number, note)
+    gathered = []
+    for notes_by_number in alike.values():
+        (first, note), *others = notes_by_number.items()
+        is_common = list(notes_by_number.values()) == [note] * len(each)
+        likewise = f", and likewise in {listing([k for k, _ in others])}" * bool(others)
+        gathered.append(note if is_common else f"In imputation {first}{likewise}: {note}")
+    return gathered
+
+
+def _of_imputations(samples: Samples, each: list[Summary]) -> Summary:
+    facts = {
+        name: fact + " (in the first imputation)" * any(x.facts.get(name) != fact for x in each)
+        for name, fact in each[0].facts.items()
+    }
+    facts["Imputations"] = (
+        f"{len(each)}, each with its own models, pooled by Rubin's rules. The counts and weights "
+        "below are those of the first"
+    )
+    notes = [*samples.notes, *in_imputations([list(one.notes) for one in each])]
+    return replace(each[0], facts=facts, notes=notes)
+
+
+def _of_subgroups(samples: Samples, each: dict[Any, Summary]) -> Summary:
+    first = next(iter(each.values()))
+    facts = {"Subgroups": f"by {samples.by}, each with its own models"}
+    for name, fact in first.facts.items():
+        own = {label: one.facts[name] for label, one in each.items() if name in one.facts}
+        is_common = set(own.values()) == {fact}
+        facts |= {name: fact} if is_common else {f"{name} in {k}": x for k, x in own.items()}
+    rows: dict[str, dict[tuple[Any, int], str]] = {}
+    for label, one in each.items():
+        for name, *cells in [["Subgroup", *[str(label)] * (len(one.table[0]) - 1)], *one.table]:
+            rows.setdefault(name, {}).update({(label, k): cell for k, cell in enumerate(cells)})
+    # A subgroup has no row for a cause that nobody in it had.
+    table = [[name, *(row.get(key, "0") for key in rows["Subgroup"])] for name, row in rows.items()]
+    notes = [in_subgroup(label, note) for label, one in each.items() for note in one.notes]
+    failures = [left_out(*failure) for failure in samples.failures.items()]
+    return Summary(first.title, facts, table, [*failures, *samples.notes, *notes])

@@ -1,0 +1,127 @@
+"""Hazard ratios: the roots of weighted Cox scores that have treatment as their only covariate.
+
+With Breslow's ties, the score of a cause's log hazard b in an arm is its observed less its expected
+weighted events:
+
+    share[a, k] = at_risk[a, k] exp(b[a]) / the sum of that over the arms
+    score[a]    = sum over times k of  events[a, k] - share[a, k] * all arms' events[k]
+
+The two kinds differ only in who is at risk. The root is infinite when an arm has no events while
+the others are at risk. The arms then fall into ranked groups, and at that limit each group's events
+concern its own arms alone. So the score is solved within groups, and the rank gives the sign of
+the infinities between them.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxipw._backend import recurrence, safe_divide, shift, sum_leading
+from jaxipw.core._registry import Quantity, register
+from jaxipw.core._timeline import Points
+from jaxipw.core.estimators._nelson_aalen import Curves
+from jaxipw.core.estimators._risk_sets import RiskSets, risk_sets
+from jaxipw.propensity import Matrix, Vector, newton
+
+ByArm = Float[Array, "arm slot"]
+
+_SETTLED = 1e-9  # a step in the log ratios, which is still taken
+
+
+@dataclass(frozen=True)
+class LogHazardRatio:
+    """Over all of follow-up, whatever the points."""
+
+    is_subdistribution: bool
+    reference: int = 0
+
+    def __call__(self, curves: Curves, points: Points) -> Float[Array, "arm cause 1"]:
+        assert curves.cohort is not None
+        counts = risk_sets(curves.cohort, every_time=self.is_subdistribution)
+        at_risk = jnp.broadcast_to(counts.at_risk[:, None], counts.events.shape)
+        if self.is_subdistribution:
+            at_risk += _lingering(counts)
+        return jax.vmap(self._of_cause, 1, 1)(counts.events, at_risk)[..., None]
+
+    def _of_cause(self, events: ByArm, at_risk: ByArm) -> Float[Array, " arm"]:
+        outranks = _outranks(events > 0, at_risk > 0)
+        log_hazard = _root(events, at_risk, outranks & outranks.T)
+        above, below = outranks[:, self.reference], outranks[self.reference]
+        finite = log_hazard - log_hazard[self.reference]
+        return jnp.select([above & below, above, below], [finite, jnp.inf, -jnp.inf], jnp.nan)
+
+
+def _lingering(counts: RiskSets) -> Float[Array, "arm cause slot"]:
+    """Those who had another cause. Their weight fades as their arm is censored (Fine and Gray)."""
+    uncensored = jnp.where(
+        counts.survivors > 0, safe_divide(shift(counts.at_risk, -1), counts.survivors), 1
+    )[:, None]
+    others = jnp.einsum("jc,ack->ajk", 1 - jnp.eye(counts.events.shape[1]), counts.events)
+    return shift(recurrence(uncensored, uncensored * others), 1)
+
+
+def _outranks(
+    has_event: Bool[Array, "arm slot"], is_at_risk: Bool[Array, "arm slot"]
+) -> Bool[Array, "arm arm"]:
+    """Whether an arm has an event while another is at risk, or a chain of such arms links them."""
+    linked = (1.0 * has_event @ (1.0 * is_at_risk).T > 0) | jnp.eye(len(has_event), dtype=bool)
+    for _ in range((len(linked) - 2).bit_length()):
+        linked = 1.0 * linked @ (1.0 * linked) > 0
+    return linked
+
+
+def _root(events: ByArm, at_risk: ByArm, is_grouped: Bool[Array, "arm arm"]) -> Vector:
+    """Log hazards that are 0 in each group's arm with the most events. NaN if there is no root."""
+    at_risk = jnp.where(1.0 * is_grouped @ events > 0, at_risk, 0)
+    leader = jnp.argmax(jnp.where(is_grouped, jnp.sum(events, axis=1)[None], -1), axis=1)
+    is_free = leader != jnp.arange(len(events))
+
+    def system(log_hazard: Vector, events: ByArm, at_risk: ByArm) -> tuple[Vector, Matrix]:
+        risk = at_risk * jnp.exp(log_hazard)[:, None]
+        share = safe_divide(risk, sum_leading(risk)[None])
+        expected = share * sum_leading(events)[None]
+        information = jnp.diag(jnp.sum(expected, axis=1)) - expected @ share.T
+        return (
+            jnp.where(is_free, jnp.sum(expected - events, axis=1), log_hazard),
+            jnp.where(is_free[:, None] & is_free[None], information, jnp.eye(len(events))),
+        )
+
+    fixed = jax.lax.stop_gradient((events, at_risk))
+    root = newton(
+        lambda log_hazard: system(log_hazard, *fixed),
+        jnp.zeros(len(events)),
+        settled=lambda _, step: jnp.max(jnp.abs(step)) < _SETTLED,
+    )
+    # The solved equation is differentiated, not the iterations.
+    moved = root.value - root.inverse @ system(root.value, events, at_risk)[0]
+    return jnp.where(root.converged, moved, jnp.nan)
+
+
+HAZARD_RATIOS = {
+    kind: register(
+        Quantity(
+            f"{kind} hazard ratio",
+            f"{kind.capitalize()} hazard ratio",
+            LogHazardRatio(is_subdistribution),
+            is_curve=False,
+            is_finite=False,
+            with_censoring=False,
+            with_entry=not is_subdistribution,
+        )
+    )
+    for kind, is_subdistribution in [("cause-specific", False), ("subdistribution", True)]
+}
+
+
+@cache
+def hazard_ratio_against(kind: str, reference: int) -> Quantity:
+    """An entry of its own, since two infinite ratios to the first arm do not give their ratio."""
+    usual = HAZARD_RATIOS[kind]
+    assert isinstance(usual.function, LogHazardRatio)
+    function = replace(usual.function, reference=reference)
+    return (
+        replace(usual, name=f"{usual.name} {reference}", function=function) if reference else usual
+    )

@@ -1,0 +1,32 @@
+"""Every arm's events and risk sets on one timeline, for what compares the arms at each event."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxipw.core._cohort import Cohort
+from jaxipw.core._counts import Counts, count
+from jaxipw.core._timeline import build_timeline
+from jaxipw.core._treatment import known_weights
+
+
+class RiskSets(NamedTuple):
+    events: Float[Array, "arm cause slot"]
+    survivors: Float[Array, "arm slot"]
+    at_risk: Float[Array, "arm slot"]
+
+
+def risk_sets(cohort: Cohort, every_time: bool = False) -> RiskSets:
+    """With `every_time`, censoring times get slots too."""
+    weight, everyone = known_weights(cohort), jnp.zeros_like(cohort.arm)
+    pooled = build_timeline(
+        cohort.time, cohort.timeline.status, everyone, 1, cohort.entry, every_time=every_time
+    )
+
+    def in_arm(arm: Array) -> Counts:
+        return count(pooled, jnp.where(cohort.arm == arm, weight, 0), cohort.n_causes)
+
+    events, survivors = jax.vmap(in_arm)(jnp.arange(cohort.n_arms))
+    return RiskSets(events, survivors, survivors + jnp.sum(events, axis=1))
