@@ -1,6 +1,7 @@
 """Settings for the tests and the notebooks."""
 
 import atexit
+import gc
 import os
 import shutil
 import tempfile
@@ -19,6 +20,9 @@ os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
 if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="jaxipw-tests-")
     atexit.register(shutil.rmtree, os.environ["XDG_CACHE_HOME"], ignore_errors=True)
+
+# Tracing makes millions of objects that last, and the collector would look at them over and over.
+gc.set_threshold(100_000, 20, 100)
 
 
 def pytest_collection_modifyitems(items):

@@ -18,7 +18,8 @@ def decimals_for(errors: Any, least: int) -> int:
 def number(value: float, decimals: int) -> str:
     if math.isnan(value):
         return "\N{EN DASH}"
-    text = f"{value:z,.{decimals}f}" if abs(value) < 1e12 else f"{value:.2g}"
+    comma = "," * int(abs(value) >= 1e4)  # which a calendar year is without
+    text = f"{value:z{comma}.{decimals}f}" if abs(value) < 1e12 else f"{value:.2g}"
     return text.replace("inf", "\N{INFINITY}").replace("-", "\N{MINUS SIGN}")
 
 

@@ -132,6 +132,7 @@ def _under_null(rng: np.random.Generator, rarity: float) -> pd.DataFrame:
     options = {"covariates": ["x1", "x2"], **ROLES}
     groups = jaxipw.fit_subgroups(data.assign(g=data.index % 2), "g", **options)
     tests = {
+        "interaction, jackknife": groups.interaction(2 * HORIZON, variance="jackknife"),
         KINDS[0]: jaxipw.fit(data, **options).hazard_ratio(),
         "interaction": groups.interaction(2 * HORIZON),
     }

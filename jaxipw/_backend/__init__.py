@@ -4,6 +4,7 @@ from jaxipw._backend._algebra import CACHED, combine, safe_divide, sum_in_blocks
 from jaxipw._backend._calls import default_device, run_compiled
 from jaxipw._backend._executables import executable, replicate_options
 from jaxipw._backend._fingerprint import attributes, code_digest, fingerprint
+from jaxipw._backend._foreign import explained, lacks_reverse_mode, name_of
 from jaxipw._backend._lapack import without_deadlock
 from jaxipw._backend._memo import Memo
 from jaxipw._backend._padding import COLUMNS, SMALL, bucket, resize, round_up, slot_bucket
@@ -35,11 +36,14 @@ __all__ = [
     "count_up_to",
     "default_device",
     "executable",
+    "explained",
     "fingerprint",
     "in_any_lane",
+    "lacks_reverse_mode",
     "linked_recurrence",
     "map_each",
     "map_in_batches",
+    "name_of",
     "namespace",
     "pinned_settings",
     "put",

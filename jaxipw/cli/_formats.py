@@ -81,7 +81,7 @@ def readable(table: "DataFrame") -> dict[str, list[str]]:
 
 
 def _decimals(table: "DataFrame") -> int:
-    """Enough for two digits of the smaller standard errors, and four for what may be probabilities."""
+    """Enough for two digits of the smaller standard errors, and four for any probabilities."""
     typical = table["se"][table["se"] > 0].quantile(0.25, "lower") if "se" in table else math.nan
     if not math.isfinite(typical):
         return 4

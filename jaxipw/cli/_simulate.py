@@ -95,6 +95,15 @@ class StudyFlags:
         )
 
 
+def _check_transform(transform: str, of: str | None) -> None:
+    """Before the study runs, since only its tables would object."""
+    from jaxipw.core import OF_CAUSES
+    from jaxipw.inference import TRANSFORMS_OF
+
+    if of in OF_CAUSES:
+        one_of("transform", transform, TRANSFORMS_OF[OF_CAUSES[of].scale])
+
+
 def _analyses(study: StudyFlags, models: Propensity) -> dict[str, dict[str, Any]] | None:
     """Each has the flags of the command, but for those that it names itself."""
     analyses = {}
@@ -164,8 +173,7 @@ def simulate(
     if relative_to is not None:
         one_of("--relative-to", relative_to, keywords.get("analyses", ()))
     if transform is not None:
-        scales = {"cumulative_hazard": ["log", "plain"], "time_lost": ["log", "plain"]}
-        one_of("transform", transform, scales.get(study.of or "", [transform]))
+        _check_transform(transform, study.of)
     output.check()
     if output.is_one_table:
         refuse("on the one table of --format csv or json. Add --out", test=test)

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxipw._backend import code_digest
+from jaxipw._backend import code_digest, explained, lacks_reverse_mode, name_of
 from jaxipw._errors import InputError
 from jaxipw.core import Cohort, Estimates
 
-_CALL = "It is called as estimator(theta, cohort, times)"
+_CALL = "estimator(theta, cohort, times)"
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,7 @@ class Own:
 
     @property
     def name(self) -> str:
-        function = getattr(self.function, "func", self.function)
-        return getattr(function, "__name__", type(function).__name__)
+        return name_of(self.function)
 
     def __call__(self, theta: PyTree, cohort: Cohort, times: Float[Array, " time"]) -> Estimates:
         values = jnp.asarray(self.function(theta, cohort, times), float)
@@ -36,7 +35,7 @@ class Own:
     ) -> "Own":
         """`shapes` are those that it may return. The arguments may be only shapes themselves."""
         if not callable(function):
-            raise InputError(f"estimator must be a function, not {function!r}. {_CALL}.")
+            raise InputError(f"estimator must be a function, as in {_CALL}, not {function!r}.")
         own = cls(function, None)
 
         def first_look(*arguments: Any) -> Array:
@@ -53,19 +52,8 @@ class Own:
                 )
             return values
 
-        try:
+        with explained(f"The estimator {own.name}", _CALL):
             code = code_digest(first_look, theta, cohort, times)
-        except InputError:
-            raise
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise InputError(
-                f"The estimator {own.name} cannot be traced by JAX. Use jax.numpy in place of "
-                "NumPy and of float(), and jnp.where in place of `if` and of boolean indexing."
-            ) from error
-        except Exception as error:
-            raise InputError(
-                f"The estimator {own.name} raised {type(error).__name__}: {error}. {_CALL}."
-            ) from error
         return replace(own, code=code, is_reversible=own._is_reversible(theta, cohort, times))
 
     def _is_reversible(self, *arguments: Any) -> bool:
@@ -77,7 +65,7 @@ class Own:
         try:
             jax.eval_shape(slope, *arguments)
         except ValueError as error:
-            if "Reverse-mode" not in str(error):  # which cannot follow a `while_loop`
+            if not lacks_reverse_mode(error):
                 raise
             return False
         return True

@@ -156,7 +156,9 @@ def test_doubly_robust_errors_are_those_of_nudging_each_weight_and_refitting(est
 
     def table(data, variance):
         with unwarned():
-            return fit(data, **options).contrast([1.2, 5.7], of, variance=variance)
+            return fit(data, **options).contrast(
+                [1.2, 5.7], of, variance=variance, transform="plain"
+            )
 
     expected = se_by_nudging(lambda data: table(data, "naive").estimate, data)
     assert_allclose(table(data, "corrected").se, expected, rtol=1e-6)

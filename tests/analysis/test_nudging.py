@@ -31,9 +31,11 @@ def assert_nudging_agrees(table, data, unit=None):
 
 
 def curves_and_contrasts(result):
-    return pd.concat(
-        [result.cif(TIMES), result.contrast(TIMES), result.contrast(TIMES, scale="ratio")]
+    """With plain limits, since exact ones take longer than the fit, and are not what is checked."""
+    contrasts = (
+        result.contrast(TIMES, scale=x, transform="plain") for x in ("difference", "ratio")
     )
+    return pd.concat([result.cif(TIMES, transform="plain"), *contrasts])
 
 
 @pytest.mark.parametrize("options", CASES.values(), ids=CASES)
@@ -54,19 +56,23 @@ def test_three_arms_in_clusters_with_every_option(times):
     }
 
     def table(data):
-        return fit(data, sampling_weights="s", **options).contrast(times, of="time_lost")
+        return fit(data, sampling_weights="s", **options).contrast(
+            times, "time_lost", transform="plain"
+        )
 
     assert_nudging_agrees(table, cohort(200, arms=3), unit="site")
 
 
 def test_separable_effects():
-    data = cohort(80, seed=1)
-    assert_nudging_agrees(lambda d: fit(d, sampling_weights="s").separable_effects(TIMES[1:]), data)
+    def table(data):
+        return fit(data, sampling_weights="s").separable_effects(TIMES[1:], transform="plain")
+
+    assert_nudging_agrees(table, cohort(80, seed=1))
 
 
 @pytest.mark.parametrize("clock", ["forward", "reset"])
 def test_state_occupation(clock):
     def table(data):
-        return fit_states(data, sampling_weights="s", clock=clock).contrast([12])
+        return fit_states(data, sampling_weights="s", clock=clock).contrast([12], transform="plain")
 
     assert_nudging_agrees(table, histories(50), unit="id")

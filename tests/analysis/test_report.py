@@ -56,13 +56,14 @@ def test_it_holds_the_fits_numbers_and_warnings_and_leaves_no_figure_open(report
     data = cohort(300)
     data.loc[:2, "x"] = np.nan
     result = fit(data, missing="drop", estimand="att", truncate=0.3)
-    page = report(result, [2, 90], level=0.9, variance="naive", data=data[["s"]])
+    page = report(result, [2, 90], level=0.9, variance="naive", data={"s": data.A + data.s})
     risk, ratio = result.cif(2, level=0.9, variance="naive"), result.hazard_ratio().estimate[0]
     for text in (
         "{:.1f} ({:.1f} to {:.1f})".format(*100 * risk[["estimate", "lower", "upper"]].iloc[0]),
         f"{ratio:.2f} (",
         "Dropped 3 of 300 rows",
         "Follow-up ends at time",
+        "'s'.",  # which is still out of balance
         f"jaxipw {jaxipw.__version__}",
     ):
         assert text in page.text

@@ -14,7 +14,7 @@ from jaxipw.propensity import Constant, CovariateBalancing
 
 ByArm = Float[np.ndarray, "covariate arm"]
 
-_NOTABLE = 0.1
+NOTABLE_SMD = 0.1
 
 
 class Stage(NamedTuple):
@@ -64,17 +64,17 @@ def describe_balance(fitted: Fitted) -> tuple[str, list[str]]:
         return "", []
     table = balance_table(fitted)
     size = table["smd_after"].abs()
-    worst, n_large = table.loc[size.idxmax()], int((size > _NOTABLE).sum())
+    worst, n_large = table.loc[size.idxmax()], int((size > NOTABLE_SMD).sum())
     where = show(worst["covariate"]) + f" in arm {show(worst['arm'])}" * (fitted.data.n_arms > 2)
     fact = (
         f"the largest standardised difference after weighting is {size.max():.2f}, for {where}; "
-        f"{n_large} of {len(table)} are above {_NOTABLE}"
+        f"{n_large} of {len(table)} are above {NOTABLE_SMD}"
     )
     if not n_large:
         return fact, []
     return fact, [
         f"The arms still differ after weighting: {n_large} of {len(table)} standardised "
-        f"differences are above {_NOTABLE}, so the curves may be confounded. {_remedies(fitted)}"
+        f"differences are above {NOTABLE_SMD}, so the curves may be confounded. {_remedies(fitted)}"
     ]
 
 

@@ -1,7 +1,6 @@
 """A user's own function of theta and the cohort, as an estimate with errors."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxipw._backend import code_digest, pinned_settings
+from jaxipw._backend import code_digest, explained, lacks_reverse_mode, name_of, pinned_settings
 from jaxipw._errors import InputError, warn
 from jaxipw._limits import MAX_TIMES, at_most
 from jaxipw.analysis.fitting import Fitted
@@ -18,6 +17,7 @@ from jaxipw.core import AnyCohort, Cohort, following, holding
 from jaxipw.inference import Moments, OfFunction, Response, moments_by_cell, moments_by_unit
 from jaxipw.inputs import listing, show
 
+_CALL = "function(theta, cohort, *args)"
 _RESULTS = "a number, an array, or a dict of those"
 
 
@@ -42,14 +42,14 @@ class OwnEstimate:
             raise InputError(
                 f"estimate takes a function of (theta, cohort, ...), not {show(function)}."
             )
-        self._fitted, self._name, self.shapes = fitted, _name_of(function), dict[Any, Any]()
+        self._fitted, self._name, self.shapes = fitted, name_of(function), dict[Any, Any]()
 
         def first_look(theta: PyTree, cohort: AnyCohort) -> list[Array]:
             parts = _named_parts(function, function(theta, cohort, *arguments))
             self.shapes = {name: part.shape for name, part in parts.items()}
             return list(parts.values())
 
-        with pinned_settings(), self._explained():
+        with pinned_settings(), explained(self._name, _CALL):
             code = code_digest(first_look, fitted.original_theta(), self.cohort(corrected=False))
         self.size = sum(int(np.prod(shape)) for shape in self.shapes.values())
         if not self.size:
@@ -79,14 +79,14 @@ class OwnEstimate:
 
     def moments(self, response: Response) -> Moments:
         fitted, units = self._fitted, self._units
-        with self._explained():
+        with explained(self._name, _CALL):
             try:
                 program = moments_by_cell if self.is_reversible else moments_by_unit
                 moments = fitted.run(
                     program, response, fitted.batch, passes=2 * min(self.size, units)
                 )
             except ValueError as error:
-                if "Reverse-mode" not in str(error):  # which cannot follow a `while_loop`
+                if not lacks_reverse_mode(error):
                     raise
                 self.is_reversible = False
                 moments = fitted.run(moments_by_unit, response, fitted.batch, passes=units)
@@ -129,23 +129,6 @@ class OwnEstimate:
         places = np.flatnonzero(cells)
         return listing([f"{labels['name'][k]}{list(labels['index'][k]) or ''}" for k in places])
 
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except (InputError, MemoryError):
-            raise
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise InputError(
-                f"{self._name} cannot be traced by JAX. Use jax.numpy in place of NumPy and of "
-                "float(), and jnp.where in place of `if` and of boolean indexing."
-            ) from error
-        except Exception as error:
-            raise InputError(
-                f"{self._name} raised {type(error).__name__}: {error}. It is called as "
-                "function(theta, cohort, *args), and must be written in JAX."
-            ) from error
-
 
 @dataclass(frozen=True, eq=False)
 class _ByIdentity:
@@ -163,13 +146,8 @@ class _ByIdentity:
         return isinstance(other, _ByIdentity) and other.__wrapped__ is self.__wrapped__
 
 
-def _name_of(function: Any) -> str:
-    function = getattr(function, "__wrapped__", getattr(function, "func", function))
-    return getattr(function, "__name__", type(function).__name__)
-
-
 def _named_parts(function: Callable[..., Any], result: Any) -> dict[Any, Array]:
-    name = _name_of(function)
+    name = name_of(function)
     parts = dict(result) if isinstance(result, Mapping) else {name: result}
     for key, part in parts.items():
         what = name if part is result else f"{name}, under {show(key)},"

@@ -119,8 +119,8 @@ class Result(Summarised, Drawn):
     ) -> pd.DataFrame:
         """How strong an unmeasured confounder would have to be to explain a risk ratio away.
 
-        It would need a risk ratio of at least the E-value with the treatment or with the outcome,
-        beyond what the covariates account for (VanderWeele and Ding).
+        Risk ratios of that size with both the treatment and the outcome, beyond what the covariates
+        account for, could do so. Two smaller ones could not (VanderWeele and Ding).
 
         Args:
             $times

@@ -8,22 +8,39 @@ import numpy as np
 import pandas as pd
 
 from jaxipw._digits import decimals_for, number
+from jaxipw.analysis.diagnostics import NOTABLE_SMD
 from jaxipw.analysis.results._report import _html as html
 from jaxipw.analysis.results._report._brief import Brief
 from jaxipw.analysis.results._samples import Imputations
 from jaxipw.analysis.results._summaries import baseline_of
+from jaxipw.inputs import listing
 
 _STAGES = "before", "after"
 
 
-def patients(brief: Brief) -> Iterator[str]:
-    result, samples = brief.result, brief.samples
-    yield html.element("h2", "Baseline characteristics")
+def described(brief: Brief) -> pd.DataFrame | None:
+    """The baseline table, if there is anything to describe."""
     designs = brief.fitted.subjects.design, *brief.fitted.cox_designs.values()
     if brief.data is None and not any(design.makings.variables for design in designs):
+        return None
+    return baseline_of(brief.samples, brief.data, counted=True)
+
+
+def imbalances(table: pd.DataFrame | None) -> Iterator[str]:
+    """A fit's own summary knows only the terms of its model."""
+    if table is not None and (large := table["smd_after"].abs() > NOTABLE_SMD).any():
+        yield (
+            f"In the baseline table, the standardised difference is still above {NOTABLE_SMD} "
+            f"after weighting for {listing(table['variable'][large].unique(), 20)}."
+        )
+
+
+def patients(brief: Brief, table: pd.DataFrame | None) -> Iterator[str]:
+    result, samples = brief.result, brief.samples
+    yield html.element("h2", "Baseline characteristics")
+    if table is None:
         yield html.element("p", "There is no table, because no covariates were given.")
     else:
-        table = baseline_of(samples, brief.data, counted=True)
         parts = [(None, table)] if samples.by is None else table.groupby("subgroup", sort=False)
         yield from (_baseline(brief, label, rows) for label, rows in parts)
 

@@ -16,7 +16,7 @@ from jaxipw.analysis.results._report import _html as html
 from jaxipw.analysis.results._report._brief import Brief
 from jaxipw.analysis.results._report._findings import findings
 from jaxipw.analysis.results._report._methods import methods_paragraph
-from jaxipw.analysis.results._report._patients import patients
+from jaxipw.analysis.results._report._patients import described, imbalances, patients
 from jaxipw.analysis.results._summaries import summary_of
 
 _LIBRARIES = "jax", "jaxlib", "numpy", "scipy", "pandas", "formulaic", "matplotlib"
@@ -52,7 +52,8 @@ def _checked(path: Any) -> Path:
 
 def _page(brief: Brief, title: str | None) -> str:
     with gathering() as messages:
-        results, baseline = list(findings(brief)), list(patients(brief))
+        table = described(brief)
+        results, baseline = list(findings(brief)), list(patients(brief, table))
     summary = summary_of(brief.samples)
     for message in dict.fromkeys(messages):
         warn(message)
@@ -63,7 +64,7 @@ def _page(brief: Brief, title: str | None) -> str:
         html.element("h2", "Methods"),
         html.element("p", methods_paragraph(brief)),
         html.element("h2", "Warnings"),
-        html.warnings(list(dict.fromkeys([*summary.notes, *messages]))),
+        html.warnings(list(dict.fromkeys([*summary.notes, *imbalances(table), *messages]))),
         *baseline,
         *results,
         html.element("h2", "Settings"),
