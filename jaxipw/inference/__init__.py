@@ -42,7 +42,7 @@ from jaxipw.inference._intervals import (
     limits,
     p_value,
 )
-from jaxipw.inference._linear_system import LinearSystem, has_chain, linear_system
+from jaxipw.inference._linear_system import has_chain, linear_system
 from jaxipw.inference._null import UnderNull, equality, of_log_rank, of_time_lost
 from jaxipw.inference._passes import arm_covariance, influence, moments_by_cell, moments_by_unit
 from jaxipw.inference._resampling import (
@@ -94,7 +94,6 @@ __all__ = [
     "Draws",
     "Evidence",
     "ExactLimits",
-    "LinearSystem",
     "Linearised",
     "Moments",
     "OfFunction",

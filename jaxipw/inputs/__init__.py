@@ -12,11 +12,10 @@ from jaxipw.inputs._stays import Stays, read_stays
 from jaxipw.inputs._subgroups import read_subgroups
 from jaxipw.inputs._subjects import Subjects
 from jaxipw.inputs._table import Table
-from jaxipw.inputs._ties import NO_TIES, Ties
+from jaxipw.inputs._ties import Ties
 from jaxipw.inputs._times import as_horizon, as_times
 
 __all__ = [
-    "NO_TIES",
     "Characteristic",
     "DesignMatrix",
     "FollowUp",

@@ -5,10 +5,8 @@ from jaxipw.replicates._job import Job
 from jaxipw.replicates._program import Outputs
 from jaxipw.replicates._resources import Resources
 from jaxipw.replicates._run import run, run_all
-from jaxipw.replicates._sizing import DEFAULT_MEMORY
 
 __all__ = [
-    "DEFAULT_MEMORY",
     "Job",
     "OtherStudy",
     "Outputs",

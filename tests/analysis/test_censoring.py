@@ -1,5 +1,8 @@
 """Censoring weights and the doubly robust estimator, against their formulas written out in full."""
 
+import shutil
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -203,3 +206,16 @@ def test_what_is_not_supported_is_refused_by_name():
         weighted.test()
     with pytest.raises(InputError, match=r"martingale.*censoring="):
         weighted.cumulative_hazard(TIMES, variance="martingale")
+
+
+def test_a_bootstrap_stored_with_the_common_end_in_its_model_goes_on_as_it_began(tmp_path):
+    stored = Path(__file__).with_name("checkpoint-v1-common-end")
+    with np.load(next(stored.glob("*.npz"))) as arrays:
+        replicates = arrays["output.cif"]
+    ended = DATA.assign(T=DATA["T"].clip(upper=4), E=DATA.E.where(DATA["T"] < 4, 0))
+    with pytest.warns(JaxipwWarning, match="stays as it was stored"):
+        resampled = fit(ended, **COX).bootstrap(
+            2, 6, checkpoint=shutil.copytree(stored, tmp_path / "b")
+        )
+    assert np.array_equal(resampled.replicates[:4], replicates)
+    assert np.isfinite(resampled.replicates).all()

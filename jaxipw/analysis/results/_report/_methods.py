@@ -156,6 +156,8 @@ def _samples(brief: Brief) -> Iterator[str]:
     if samples.by is not None:
         fitted, failed = _joined([*samples.groups]), _joined([*samples.failures])
         yield f"The analysis was done apart in each subgroup of {samples.by} ({fitted})."
+        if samples.notes:
+            yield f"Subjects with no value of {samples.by} were left out, and are not counted here."
         if failed:
             yield f"Subgroup {failed} could not be fitted, and its subjects are not counted here."
         if len(samples.groups) > 1:
