@@ -41,8 +41,8 @@ def demo() -> None:
             estimand="att",  # for everyone, weighting would leave the arms unbalanced
         )
     show(Analysis(fit, Request(Inference(), "cif"), [1, 5, 10]).report.text)
-    look = {"xlabel": "Years since surgery", "xlim": (0, 10)}  # few were followed for longer
-    draw = partial(fit.plot, panels=["recurrence", "death"], percent=True, **look)
+    draw = partial(fit.plot, panels=["recurrence", "death"], xlabel="Years since surgery")
+    draw = partial(draw, percent=True, xlim=(0, 10))  # few treated women were followed for longer
     say(f"Saved the figure as {_save(*as_images(draw, 'png'))}.")
 
 

@@ -17,6 +17,7 @@ def pooled(results: Sequence[Linearised], transform: Transform) -> Linearised:
     """On the scale of the transform, or on the plain one where an estimate is at an end of it."""
     estimates, errors = np.stack([(each.estimate, each.se) for each in results], axis=1)
     is_inside = np.all((estimates > transform.low) & (estimates < transform.high), axis=0)
+    is_inside |= np.isnan(errors).any(axis=0)  # a ratio of 0 has none, and so prevails
     with np.errstate(all="ignore"):
         values = np.where(is_inside, transform.there(estimates), estimates)
         within = np.mean((errors / np.where(is_inside, transform.unit(estimates), 1)) ** 2, axis=0)

@@ -26,7 +26,7 @@ class Characteristic(NamedTuple):
 
 
 def read_characteristics(data: Any, subjects: Subjects) -> dict[Hashable, Characteristic]:
-    """The columns of a table that has the index of the fit's input or, for stays, the ids."""
+    """The columns of a table that has the index of the fit's input or, with states, the ids."""
     if isinstance(data, pd.Series):
         data = data.to_frame("value" if data.name is None else data.name)
     table, roles = Table(data), subjects.columns
@@ -34,10 +34,10 @@ def read_characteristics(data: Any, subjects: Subjects) -> dict[Hashable, Charac
         raise InputError("data has no columns. Leave it out, or give the variables to describe.")
     index, fetched = table.fetch([table.find(name, "data") for name in table.names])
     columns = {name: read_column(name, series, Rows(index)) for name, series in fetched.items()}
-    if "id" in roles and roles["id"] in columns:
-        place, stays = _of_stays(columns.pop(roles["id"]), subjects)
-    else:
+    if subjects.stays is None:
         place, stays = _places(index, subjects, _has_labels(data)), None
+    else:
+        place, stays = _of_stays(index, columns.pop(roles["id"], None), subjects, _has_labels(data))
     if roles["treatment"] in columns:
         _check_arms(columns[roles["treatment"]], place, subjects)
     later = [roles[role] for role in _NOT_AT_BASELINE if roles.get(role, []) in list(columns)]
@@ -69,10 +69,10 @@ def _places(index: pd.Index, subjects: Subjects, has_labels: bool) -> Places:
             return rows[kept]
         every, size = whole, len(whole)
     # Row numbers are in any longer table too, but need not mean the same subjects there.
-    is_numbered = every.equals(pd.RangeIndex(size)) or "id" in subjects.columns
-    if not has_labels or (is_numbered and len(index) > size):
-        hint = "Give it the id column" if "id" in subjects.columns else "Give it the same rows"
-        raise InputError(f"data has {len(index):,} rows, but the fit's input had {size:,}. {hint}.")
+    if not has_labels or (every.equals(pd.RangeIndex(size)) and len(index) > size):
+        raise InputError(
+            f"data has {len(index):,} rows, but the fit's input had {size:,}. Give the same rows."
+        )
     if not (index.is_unique and every.is_unique):
         raise InputError(
             "The index of data differs from that of the fit's input, and one of them has repeated "
@@ -91,14 +91,34 @@ def _found(labels: pd.Index, subjects: Subjects) -> Places:
     return place
 
 
-def _of_stays(ids: Column, subjects: Subjects) -> tuple[Places, Int[np.ndarray, " stay"]]:
+def _of_stays(
+    index: pd.Index, ids: Column | None, subjects: Subjects, has_labels: bool
+) -> tuple[Places, Int[np.ndarray, " row"]]:
     """The first row of each subject, and that of each row's subject."""
-    values = np.array(ids.levels, object)[ids.values] if ids.is_coded else ids.values
-    if ids.missing is not None:
-        raise InputError(f"{ids} has no value in {ids.rows.name(ids.missing)}. Fill in the ids.")
-    owner, labels = pd.factorize(values)
-    first = np.unique(owner, return_index=True)[1]
-    return first[_found(pd.Index(labels), subjects)], first[owner]
+    assert subjects.stays is not None
+    (rows, owner), labels = subjects.stays, subjects.input_index
+    if ids is not None:
+        if ids.missing is not None:
+            raise InputError(
+                f"{ids} has no value in {ids.rows.name(ids.missing)}. Fill in the ids."
+            )
+        values = np.array(ids.levels, object)[ids.values] if ids.is_coded else ids.values
+        owner, labels = pd.factorize(values)
+    elif index.name == labels.name or not (
+        index.equals(rows) or (len(index) == len(rows) and not has_labels)
+    ):
+        # Row numbers can pass for ids only if subjects are numbered in the order of their stays.
+        is_in_order = index.equals(labels) and pd.Index(pd.unique(owner)).is_monotonic_increasing
+        if index.name != labels.name and index.dtype.kind in "iu" and not is_in_order:
+            raise InputError(
+                "data has neither the rows of the fit's input nor an index that is named for the "
+                f"ids, so its subjects are unknown. Give it the id column, {show(labels.name)}."
+            )
+        owner, labels = pd.factorize(index)
+    codes, first = np.unique(owner, return_index=True)
+    first = first[codes >= 0]
+    own_first = np.where(owner < 0, np.arange(len(owner)), first[owner])
+    return first[_found(pd.Index(labels), subjects)], own_first
 
 
 def _check_constant(column: Column, first: Int[np.ndarray, " stay"]) -> None:

@@ -57,6 +57,14 @@ class DesignMatrix:
     makings: Makings = field(repr=False)
     _active: Mask | None = field(repr=False)
 
+    def has_basis_of(self, other: "DesignMatrix") -> bool:
+        """Whether rows with the same values in both have the same features. Knots may differ."""
+        same = np.ones(self.columns.shape[1], bool)
+        for name, own in self.makings.variables.items():
+            theirs = other.makings.variables[name]
+            same &= getattr(own, "codes", own) == getattr(theirs, "codes", theirs)
+        return np.allclose(self.columns[:, same], other.columns[:, same], rtol=1e-9)
+
     def balance_columns(self) -> tuple[tuple[str, ...], Float[np.ndarray, "variable subject"]]:
         """Every term that varies, collinear or not, with every level of a categorical one."""
         names, columns = self.makings.every_level()

@@ -102,7 +102,11 @@ def read_stays(
         return replace(subjects, notes=tuple(request.notes)), stays
 
     request = open_request(data, required, optional, {"covariates": covariates}, missing)
-    return read_counted(_by_subject(request), read)
+    by_subject, owner = _by_subject(request), np.full(len(request.index), -1)
+    unnamed = request["id"].missing
+    owner[slice(None) if unnamed is None else ~unnamed] = by_subject.rows.subject
+    subjects, stays = read_counted(by_subject, read)
+    return replace(subjects, stays=(request.index, owner)), stays
 
 
 def _by_subject(request: Request) -> Request:

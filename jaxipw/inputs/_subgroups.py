@@ -94,6 +94,8 @@ def _in_labels_of(whole: Reading, censored: Any, request: Request) -> Reading:
     arms, causes = whole[0].arms, whole[1].causes
     ends = read_outcomes(request["event"], limits.MAX_CAUSES, "cause", []).values
     seen = [code for code in censoring_codes(censored) if match(code, ends) is not None]
+    if len(seen) == len(ends):
+        raise InputError("Nobody in it has an event, so it has no effect to estimate.")
     treatments = read_labels(request["treatment"], [], lambda _: None).values
     if match(arms[0], treatments) is None:
         raise InputError(f"Nobody in it is in the reference arm, {show(arms[0])}.")

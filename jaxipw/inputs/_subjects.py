@@ -47,6 +47,7 @@ class Subjects:
         with_weightless: The subjects and their follow-up as read with those set aside, if they
             could be. Some stored bootstraps were run on that reading.
         within: For a subgroup, the index of the whole input and the positions of its own rows.
+        stays: For long data, the input's index, and each row's position in `input_index` or -1.
     """
 
     index: pd.Index
@@ -67,6 +68,7 @@ class Subjects:
     set_aside: Bool[np.ndarray, " input"] | None = None
     with_weightless: tuple["Subjects", Any] | None = None
     within: tuple[pd.Index, Int[np.ndarray, " input"]] | None = None
+    stays: tuple[pd.Index, Int[np.ndarray, " stay"]] | None = None
 
     @property
     def estimates_propensity(self) -> bool:

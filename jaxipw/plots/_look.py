@@ -110,6 +110,6 @@ def _items(values: Any) -> list[Any]:
 
 
 def _is_number(value: Any) -> bool:
-    return (
-        isinstance(value, Real) and not isinstance(value, bool) and bool(np.isfinite(float(value)))
-    )
+    """NumPy counts a duration among the integers."""
+    is_real = isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
+    return is_real and bool(abs(value) < 1e300)

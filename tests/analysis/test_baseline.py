@@ -104,13 +104,13 @@ def test_row_numbers_are_not_matched_into_a_longer_table():
 
 
 def test_a_multistate_fit_describes_subjects_and_not_stays():
-    stays = histories(50)
+    stays = histories(50).eval("id = 49 - id")
     result, subjects = fit_states(stays), stays.groupby("id").first()
-    for more in (stays[["id", "s"]][::-1], subjects[["s"]]):
+    for more in (stays[["s"]], stays[["id", "s"]][::-1], subjects[["s"]]):
         assert_allclose(
             rows(result.baseline(more), "s").mean_before, subjects.groupby("A").s.mean()
         )
     with pytest.raises(jaxipw.InputError, match="id column"):
-        result.baseline(stays[["s"]])
+        result.baseline(stays.drop_duplicates("id", ignore_index=True)[["s"]])
     with pytest.raises(jaxipw.InputError, match="changes between the stays"):
         result.baseline(stays[["id"]].assign(age=stays.start))

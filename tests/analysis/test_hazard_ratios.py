@@ -138,14 +138,27 @@ def test_a_huge_ratio_that_is_finite_is_found(data):
     assert_allclose(result.hazard_ratio().estimate, expected, rtol=1e-9)
 
 
-@pytest.mark.parametrize("count", [0, 2])
+@pytest.mark.parametrize("count", [0, 2, 5])
 def test_resamples_without_events_cost_the_other_cause_nothing(data, count):
     usual = fit(data).bootstrap(1.0, 400).hazard_ratio().iloc[0]
     with pytest.warns(jaxipw.JaxipwWarning) as said:
         table = fit(with_events(data, 1, count)).bootstrap(1.0, 400).hazard_ratio()
     assert_allclose(table.se[0], usual.se, rtol=1e-10)
-    assert np.isfinite(table.se[1]) == (count > 0)
+    assert np.isfinite(table.se[1]) == (count == 5)
     assert any("of 400 replicates" in str(each.message) for each in said) == (count > 0)
+
+
+def test_the_jackknife_of_one_event_gives_no_error_rather_than_a_tiny_one(three_arms):
+    with pytest.warns(jaxipw.JaxipwWarning, match="0 or infinite without a few of the subjects"):
+        table = in_clusters(with_events(three_arms, 1, 1)).hazard_ratio(variance="jackknife")
+    assert list(table.p_value.isna()) == [False, True, False, False]
+    assert (table.lower[1], table.upper[1]) == (0, np.inf)
+
+
+def test_a_ratio_of_zero_in_one_imputation_is_not_averaged_away(data):
+    with unwarned():
+        pooled = jaxipw.pool([fit(with_events(data, 1, count)) for count in (0, 1)])
+        assert [pooled.hazard_ratio(reference=k).estimate[1] for k in (0, 1)] == [0, np.inf]
 
 
 @pytest.mark.parametrize(

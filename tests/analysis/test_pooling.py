@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import jaxipw
@@ -87,6 +88,16 @@ def test_descriptions_are_averaged_even_if_a_level_is_not_always_drawn(frames, p
     ]
     table = pooled.baseline(more).query("variable == 'g'")
     assert_allclose(table.groupby("arm").mean_after.sum(), 1)
+    gaps = [x[["s"]].where((x.index >= k)[:, None]) for k, x in enumerate(frames)]
+    assert_allclose(pooled.baseline(gaps)[:4].mean_after, pooled.baseline().mean_after)
+    with pytest.raises(jaxipw.InputError, match="'g', 's' is not in every"):
+        pooled.baseline([*gaps[:3], *more[3:]])
+
+
+def test_coefficients_are_pooled_only_on_one_basis(frames):
+    assert len(jaxipw.pool(fit(x, covariates="x + I(x**2)") for x in frames).coefficients()) == 3
+    with pytest.raises(jaxipw.InputError, match="knots move"):
+        jaxipw.pool(fit(x, covariates="bs(x, df=4)") for x in frames).coefficients()
 
 
 def test_states_are_pooled_too():
@@ -94,6 +105,10 @@ def test_states_are_pooled_too():
     fits = [fit_states(stays.assign(x=stays.x + k * stays.s)) for k in range(3)]
     table = jaxipw.pool(fits).contrast([12])
     assert_allclose(table.estimate, np.mean([x.contrast([12]).estimate for x in fits], axis=0))
+    pyplot.switch_backend("agg")
+    panels = jaxipw.pool(fits).plot(of="cumulative_hazard")
+    pyplot.close()
+    assert len(panels) == 3
 
 
 def test_it_survives_pickling_and_says_what_it_is(pooled):

@@ -110,7 +110,11 @@ def test_pooled_fits_subgroups_and_states_have_one_too(report):
     data = cohort(600)
     pooled = jaxipw.pool([fit(data.assign(x=data.x + k * data.s)) for k in range(2)])
     assert "2 imputed data sets" in report(pooled).methods
-    page = report(jaxipw.fit_subgroups(data, "z", **ROLES, covariates=["x"]), 2)
+    with unwarned():
+        uneven = data.query("z == 1 or site > 2")
+        groups = jaxipw.fit_subgroups(uneven, "z", **ROLES, covariates="x + z", cluster="site")
+    page = report(groups, 2)
+    assert "constant or collinear were dropped" in page.methods
     assert "each subgroup of z (0 and 1)" in page.methods
     assert len(page.figures) == 5
     page = report(fit_states(histories(50)), 12)

@@ -90,7 +90,7 @@ def test_an_arm_without_events_does_not_make_its_subgroup_stand_out(data):
     [
         ({"A": 0}, "only one arm"),
         ({"A": 1}, "reference arm"),
-        ({"E": 0}, "Nobody has an event"),
+        ({"E": 0}, "Nobody in it has an event"),
         ({"x": lambda d: d.A + 0.01 * d.s}, "separat"),
     ],
 )

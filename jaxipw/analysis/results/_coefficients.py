@@ -24,10 +24,12 @@ def coefficient_table(fits: Imputations, model: str, level: float) -> pd.DataFra
     each = [_of_cox(fitted, model) if is_cox else _of_propensity(fitted) for fitted in fits]
     (axes, estimate, se), pooling = each[0], {}
     if len(fits) > 1:
-        if any(other[0] != axes for other in each) or not (is_cox or _is_linear(fits[0])):
+        designs = [x.cox_designs[model] if is_cox else x.subjects.design for x in fits]
+        is_alike = all(other[0] == axes for other in each) and (is_cox or _is_linear(fits[0]))
+        if not (is_alike and all(map(designs[0].has_basis_of, designs[1:]))):
             raise InputError(
-                "These coefficients do not mean the same in every imputation, so they cannot be "
-                "pooled. Look at those of each fit."
+                "These coefficients do not mean the same in every imputation, as when a spline's "
+                "knots move, so they cannot be pooled. Look at those of each fit."
             )
         result = pooled([Linearised(*one[1:], 1.0, 0.0) for one in each], TRANSFORMS["plain"])
         estimate, se = result[:2]

@@ -15,6 +15,7 @@ from jaxipw.analysis.results._figures import (
     check_percent,
     chosen_panels,
     time_name,
+    time_unit,
     title,
 )
 from jaxipw.analysis.results._hazard_ratios import hazard_ratio_table
@@ -39,7 +40,8 @@ def forest(
         table = samples.table(make, 0, None, settings)
     elif len(times) == 1:
         quantity = curve_named(of, fitted.data)
-        usual = f"{title(quantity, scale, fitted)} at {time_name(fitted)} = {times[0]:g}"
+        usual = f"{title(quantity, scale, fitted)} at {time_name(fitted)}"
+        usual += f"{time_unit(fitted)} = {times[0]:g}"
         make = partial(contrast_table, of=of, scale=scale, reference=reference)
         table = samples.table(make, times, of, settings)
     else:

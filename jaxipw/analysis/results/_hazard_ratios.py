@@ -41,8 +41,9 @@ def hazard_ratio_table(tables: Tables, kind: str, reference: Any) -> pd.DataFram
         tables = replace(tables, draws=lambda quantity: np.exp(draws(quantity)))
     result, rows = tables.found(find, log), all_but(base, fitted.data.n_arms)
     columns = tables.columns(result, tables.limits(quantity, result, log, rows), null=1.0)
-    is_extreme = np.isin(columns["estimate"], (0, np.inf))
-    columns["lower"][is_extreme], columns["upper"][is_extreme] = 0, np.inf
+    estimate = columns["estimate"]
+    unbounded = np.isin(estimate, (0, np.inf)) | (np.isnan(columns["lower"]) & ~np.isnan(estimate))
+    columns["lower"][unbounded], columns["upper"][unbounded] = 0, np.inf
     events = np.min([count_events(each.fitted, [np.inf])[..., 0] for each in tables.errors], axis=0)
     for doubt in _doubts(result.estimate[..., 0], result.se[..., 0], events, fitted, base):
         tables.report(doubt)
@@ -66,7 +67,10 @@ def _doubts(
         if not se[arm, cause] > 0:
             size = "infinite" if value == np.inf else "NaN" if np.isnan(value) else f"{value:.3g}"
             reason = "the data do not bound it, as when the arms are not at risk together"
-            reason = reason if fewest else f"arm {show(arms[poorer])} has no such events"
+            if not fewest:
+                reason = f"arm {show(arms[poorer])} has no such events"
+            elif 0 < value < np.inf:
+                reason = "it is 0 or infinite without a few of the subjects"
             yield f"{subject} is {size}, with no usable error: {reason}. Compare the risks instead."
         elif fewest < SCARCE_EVENTS:
             yield (

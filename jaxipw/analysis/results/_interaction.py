@@ -110,7 +110,9 @@ def _in_subgroup(fitted: Fitted, effect: Effect, variance: str, spans: bool) -> 
     events = count_events(fitted, [np.inf] if effect.is_hazard_ratio else grid.at)
     is_scarce = (events if quantity.axis else events.sum(axis=1, keepdims=True)) < SCARCE_EVENTS
     slope, lacking = np.ones_like(values), np.zeros_like(values)
-    if not effect.is_hazard_ratio:
+    if effect.is_hazard_ratio:
+        values = np.where(np.isnan(Moments.among(values, covariance).variance), np.nan, values)
+    else:
         values = np.where(grid.at > fitted.calendar.known_until[:, :, None], np.nan, values)
         if effect.scale == "ratio":
             values = np.where(values > 0, values, np.nan)

@@ -145,7 +145,7 @@ class Jackknife:
             points, count = fitted.locate(resize(at[times], size)), len(at[times])
             estimate = fitted.run(evaluate, quantity, fitted.weighted, points, passes=1)
             draws = self._run(OfQuantities((quantity,), JACKKNIFE), points)[quantity.name]
-            part = self._part(times, estimate[..., :count], draws[..., :count])
+            part = self._part(times, estimate[..., :count], draws[..., :count], quantity.is_finite)
             if count == len(at):
                 self._whole[quantity] = part
             yield part
@@ -154,12 +154,15 @@ class Jackknife:
         original = self._refits.original
         return _each_unit(task, (original, inputs), original)
 
-    def _part(self, times: slice, estimate: Cells, draws: np.ndarray) -> _Part:
+    def _part(
+        self, times: slice, estimate: Cells, draws: np.ndarray, is_finite: bool = True
+    ) -> _Part:
         refits = self._refits
-        lost = ~np.isfinite(draws) | refits.failed[:, None, None, None]
-        spoilt = np.any(lost & np.isfinite(estimate), axis=(1, 2, 3))
-        self._report(refits, spoilt & ~refits.failed, spoilt, "an estimate is then NaN or infinite")
-        kept = np.maximum(np.count_nonzero(~lost, axis=0), 1)
+        lost = refits.failed | (is_finite & np.isnan(draws[:, 0, 0, 0]))
+        self._report(refits, lost & ~refits.failed, lost, "the estimate is then NaN or infinite")
+        kept = np.count_nonzero(~lost)
+        # A unit without which an estimate is infinite holds most of its variance, which is unknown.
+        draws[np.isinf(draws)] = np.nan
         draws[lost] = 0
         influence = draws.sum(axis=0) / kept - draws
         influence[lost] = 0

@@ -28,6 +28,8 @@ from jaxipw.inference import (
 from jaxipw.inputs import limits
 from jaxipw.replicates import OtherStudy, Resources, run
 
+_MOST_UNBOUNDED = 0.01
+
 
 @dataclass(eq=False)
 class Replicates:
@@ -100,13 +102,7 @@ class Replicates:
         draws = self.draws(quantity)  # first, since it may have to find the estimates too
         estimate, lost = self._estimates[_key(quantity)].copy(), _lost(draws)[:, None, None, None]
         if isinstance(quantity, Quantity) and not quantity.is_finite:
-            failed, lost = lost, ~np.isfinite(draws)
-            if more := np.any(lost & ~failed & np.isfinite(estimate), axis=(1, 2, 3)).sum():
-                warn(
-                    f"In {more:,} of {self.count:,} replicates a {quantity.title.lower()} is 0, "
-                    "infinite or undefined, as when an arm has no such event. Its standard error "
-                    'rests on the others, and may be too small. weights="bayesian" loses no events.'
-                )
+            lost = _unbounded(draws, lost, np.isfinite(estimate), quantity)
         return moments_of(estimate, draws, lost, reference)
 
     def largest_deviations(
@@ -199,6 +195,19 @@ class Replicates:
             ]
             + [float(spells.weight @ np.arange(1, len(spells.weight) + 1))],
         }
+
+
+def _unbounded(draws: Draws, failed: np.ndarray, is_finite: np.ndarray, quantity: Quantity) -> Any:
+    """The draws to leave out. They are the farthest out, so past a few there is no error at all."""
+    lost = ~np.isfinite(draws)
+    if count := np.any(lost & ~failed & is_finite, axis=(1, 2, 3)).sum():
+        warn(
+            f"In {count:,} of {len(draws):,} replicates a {quantity.title.lower()} is 0, infinite "
+            "or undefined, as when an arm has no such event. Its standard error rests on the "
+            f"others or, if over {_MOST_UNBOUNDED:.0%} are so, is NaN. "
+            'weights="bayesian" loses no events.'
+        )
+    return lost | (np.mean(lost & ~failed, axis=0) > _MOST_UNBOUNDED)
 
 
 def _key(quantity: Quantity | OwnEstimate) -> Hashable:

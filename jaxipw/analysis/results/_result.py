@@ -243,7 +243,7 @@ class Result(Summarised, Drawn):
 
         Args:
             data: More columns to describe, on the index of the fit's input. One that a model uses
-                replaces it. For a multi-state fit, index it by the ids, or include their column.
+                replaces it. With states, a table of subjects will do if it has the id column.
                 For pooled fits it may be a list, with a table for each imputation.
 
         Returns:

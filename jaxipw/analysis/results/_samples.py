@@ -141,7 +141,7 @@ def left_out(label: Any, reason: str) -> str:
     return f"Subgroup {show(label)} is left out: {reason}"
 
 
-_LABELS = "variable", "level", "covariate", "arm", "reference", "state", "time"
+_LABELS = "variable", "level", "covariate", "arm", "reference", "state", "transition", "time"
 
 
 def averaged(tables: list[pd.DataFrame]) -> pd.DataFrame:
@@ -150,8 +150,8 @@ def averaged(tables: list[pd.DataFrame]) -> pd.DataFrame:
     if all(first.equals(table) for table in tables[1:]):
         return first
     labels = [name for name in _LABELS if name in first]
-    keys = [list(map(repr, table[labels].itertuples(index=False))) for table in tables]
-    place, _ = pd.factorize(np.concatenate(keys))
+    keys = [list(map(_key, table[labels].itertuples(index=False))) for table in tables]
+    place, _ = pd.factorize(pd.Series([key for each in keys for key in each], dtype=object))
     every = pd.concat(tables, ignore_index=True)
     rows = every.iloc[np.unique(place, return_index=True)[1]][labels].reset_index(drop=True)
     if all(each == keys[0] for each in keys):  # which allows for times that are repeated
@@ -160,3 +160,8 @@ def averaged(tables: list[pd.DataFrame]) -> pd.DataFrame:
         count = np.bincount(place) if "ratio" in name else len(tables)
         rows = rows.assign(**{name: np.bincount(place, every[name]) / count})
     return rows
+
+
+def _key(labels: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A number's lack of a level may be None or NaN, and one NaN does not equal another."""
+    return tuple(None if pd.isna(label) is True else label for label in labels)

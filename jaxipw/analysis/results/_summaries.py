@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxipw._errors import InputError
 from jaxipw._summary import Summary
-from jaxipw.analysis.diagnostics import baseline_table, describe
+from jaxipw.analysis.diagnostics import MISSING, baseline_table, describe
 from jaxipw.analysis.results._samples import Imputations, Samples, averaged, in_subgroup, left_out
 from jaxipw.inputs import listing
 
@@ -19,9 +19,22 @@ def baseline_of(samples: Samples, data: Any, counted: bool = False) -> pd.DataFr
         raise InputError(f"data holds {len(each)} tables, but there are {count} imputations.")
 
     def of_sample(fits: Imputations) -> pd.DataFrame:
-        return averaged([baseline_table(*pair, counted) for pair in zip(fits, each, strict=True)])
+        tables = [baseline_table(*pair, counted) for pair in zip(fits, each, strict=True)]
+        kinds = [{*zip(x["variable"], x["level"].isna(), strict=True)} for x in map(_known, tables)]
+        if odd := sorted(
+            {name for name, _ in set.union(*kinds) - set.intersection(*kinds)}, key=str
+        ):
+            raise InputError(
+                f"Column {listing(odd)} is not in every imputation's table, or is a number in some "
+                "and a category in others. Give them all the same columns."
+            )
+        return averaged(tables)
 
     return samples.stacked(of_sample)
+
+
+def _known(baseline: pd.DataFrame) -> pd.DataFrame:
+    return baseline[baseline["level"] != MISSING]
 
 
 def summary_of(samples: Samples) -> Summary:

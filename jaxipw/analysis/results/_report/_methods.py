@@ -1,5 +1,6 @@
 """A paragraph of methods. Each sentence is made from the settings that produced the numbers."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -13,13 +14,14 @@ from jaxipw.inference import FEW_EVENTS, GROUPS, MOST_UNITS
 from jaxipw.inputs import DesignMatrix, count
 from jaxipw.propensity import Constant, CovariateBalancing, Logistic, Probit
 
+_DROPPED_TERM = re.compile(r"Dropped .* from (covariates|censoring|outcome): ", re.DOTALL)
 _MODELS: dict[type, str] = {
     Logistic: "logistic regression",
     Probit: "probit regression",
     CovariateBalancing: "a covariate-balancing logistic model",
 }
 _TARGETS = {
-    "ate": "the whole study population (the average treatment effect)",
+    "ate": "all subjects (the average treatment effect)",
     "att": "the subjects in arm {1} (the average effect in the treated)",
     "atc": "the subjects in arm {0} (the average effect in the controls)",
     "overlap": "the subjects who could have been in any arm (overlap weights)",
@@ -74,9 +76,10 @@ def _weights(brief: Brief) -> Iterator[str]:
         yield f"The propensity scores were supplied, in {scores}, and treated as known."
     elif type(model) is Constant:
         yield "The propensity score was taken as constant, so the weights adjust for no covariate."
-        return
+        if not fitted.data.is_mean_of_terms:
+            return
     else:
-        several = "multinomial " * (type(model) is Logistic and fitted.data.n_arms > 2)
+        several = "multinomial " * (type(model) is Logistic and len(brief.samples.arms) > 2)
         name = several + _MODELS.get(type(model), f"the model {model!r}")
         yield f"Propensity scores were estimated by {name} on {_terms(fitted.subjects.design)}."
     if limit := estimator.truncate:
@@ -86,7 +89,7 @@ def _weights(brief: Brief) -> Iterator[str]:
         )
         yield f"Scores were truncated at {limit:g} and {1 - limit:g}, which affected {affected}."
     target = _TARGETS[estimator.estimand].format(*brief.samples.arms)
-    yield f"Each arm was weighted by inverse probability to resemble {target}."
+    yield f"Inverse probability weights were formed for a target population of {target}."
 
 
 def _estimates(brief: Brief) -> Iterator[str]:
@@ -109,6 +112,8 @@ def _estimates(brief: Brief) -> Iterator[str]:
         )
     else:
         yield "Censoring was assumed to be independent within each arm."
+    if any(_DROPPED_TERM.match(note) for fitted in brief.samples.fits for note in fitted.notes):
+        yield "Terms that were constant or collinear were dropped, as the warnings say."
     yield "Arms were compared by differences and by ratios, with E-values for the ratios."
     yield from (
         _HAZARD_RATIOS[kind] for kind, ruled_out in brief.hazard_ratios.items() if not ruled_out

@@ -57,7 +57,9 @@ def _page(brief: Brief, title: str | None) -> str:
     summary = summary_of(brief.samples)
     for message in dict.fromkeys(messages):
         warn(message)
-    facts = summary.facts | {"Variance": _variance(brief, summary.facts["Variance"])}
+    facts = {
+        k: _variance(brief, x) if k.startswith("Variance") else x for k, x in summary.facts.items()
+    }
     head, *counts = summary.table
     usual = f"{brief.quantity.title} by {brief.column('treatment')}"
     parts = [
