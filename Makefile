@@ -1,21 +1,26 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-oldest lint bench
+.PHONY: demo test test-slow test-oldest lint bench
 
 demo: $(VENV)/.has-base
 	$(BIN)/jaxipw demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --nbmake tests notebooks
+	$(PYTEST) -m "not slow" tests
+
+# The notebooks, the programs for a GPU, and the longest tests that start clusters or processes.
+test-slow: $(VENV)/.has-test
+	$(PYTEST) -m slow --nbmake tests notebooks
 
 # The same tests with every dependency at its lower bound.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	sed -n '/^dependencies/,/^notebooks/p' pyproject.toml | grep -oE '[][a-z-]+>=[0-9.]+' \
 		| sed 's/>=/==/' | xargs .venv-oldest/bin/python -m pip install --quiet --editable '.[test]'
-	$(MAKE) test VENV=.venv-oldest
+	$(MAKE) test test-slow VENV=.venv-oldest
 
 # The type checker needs the optional libraries too.
 lint: $(VENV)/.has-test $(VENV)/.has-lint

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jaxipw.inference._null import Pooled, _larger, of_time_lost
+from jaxipw.inference._null import UnderNull, _larger, of_time_lost
 from tests.cohorts import cohort, fit, fit_states, unwarned
 
 LIMITS = ["lower", "upper"]
@@ -150,7 +150,7 @@ def test_the_null_variance_of_time_lost_is_that_of_a_subjects_loss():
     time, own, other = np.array([1.0, 2, 4]), np.array([0.1, 0.3, 0.2]), np.array([0.2, 0, 0.5])
     reached = np.append(1, np.cumprod(1 - own - other))[:-1]
     at_risk = 50 * reached[None]
-    pooled = Pooled(time, own, own + other, at_risk, at_risk)
+    pooled = UnderNull(time, own, own + other, at_risk, at_risk)
     chance, loss = reached * own, 5 - time
     assert_allclose(of_time_lost(pooled, 5.0), (chance @ loss**2 - (chance @ loss) ** 2) / 50)
 

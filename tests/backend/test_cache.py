@@ -62,6 +62,7 @@ def analyse(source):
     return done.stdout.decode().split()
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing_until_the_source_changes(tmp_path):
     copy = shutil.copytree(Path(jaxipw.__file__).parent, tmp_path / "source" / "jaxipw")
     count, se, is_unchanged = analyse(copy.parent)

@@ -120,6 +120,7 @@ def test_a_damaged_file_gives_a_frame_or_an_input_error(kind, place, damage):
 
 @settings(seeded, max_examples=70)
 @given(st.integers(0, 6), st.floats(0, 1), damages)
+@pytest.mark.slow
 def test_so_does_one_that_can_crash_its_parser(kind, place, damage):
     outcome(damaged(intact_files_read_in_another_process()[kind], place, damage))
 

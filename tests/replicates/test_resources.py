@@ -126,6 +126,7 @@ def test_a_worker_starts_jax_without_taking_the_whole_card(monkeypatch):
     assert name not in os.environ
 
 
+@pytest.mark.slow
 def test_devices_govern_the_whole_of_a_run(python):
     printed = python(
         """

@@ -279,6 +279,7 @@ LONG = {"scenarios": {"effect": [0, 0.5]}, "analyses": ANALYSES, "replicates": 4
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it kills a process group")
+@pytest.mark.slow
 def test_a_grid_killed_on_a_dask_cluster_resumes_to_the_same_tables(tmp_path):
     (tmp_path / "job.py").write_text(KILLED)
     command = [sys.executable, tmp_path / "job.py", tmp_path / "study", tmp_path / "table"]

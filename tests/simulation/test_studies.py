@@ -182,6 +182,7 @@ def test_a_stored_checkpoint_opens_and_is_extended(tmp_path):
     assert all((folder / name).read_bytes() == content for name, content in stored.items())
 
 
+@pytest.mark.slow
 def test_a_users_design_and_model_on_a_dask_cluster():
     from dask.distributed import Client, LocalCluster
 
