@@ -5,6 +5,7 @@ import warnings
 from functools import cache
 
 import pandas as pd
+import pytest
 from hypothesis import HealthCheck, given, settings, strategies as st
 from pandas.testing import assert_frame_equal
 
