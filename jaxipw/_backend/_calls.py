@@ -13,7 +13,7 @@ from jaxipw._backend._precision import pinned_settings
 
 _DATA = np.ndarray, np.generic, jax.Array, float
 
-_programs = Memo(size=512)
+_programs = Memo(size=512, of_programs=True)
 
 
 def run_compiled(function: Callable[..., Any], *arguments: Any, rows: int, passes: float) -> Any:

@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import jaxlib.version
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
-from jax.stages import Compiled, Lowered
+from jax.stages import Compiled, Lowered, Traced
 
 from jaxipw._backend import _disk
+from jaxipw._backend._fingerprint import constants_in
 from jaxipw._backend._identity import Foreign, describe, surroundings
+from jaxipw._backend._mappings import make_room
 
 Options = dict[str, Any]
 
@@ -61,18 +63,21 @@ def executable(
 ) -> Compiled:
     """Compile `function(*arrays)` for a device. `identity` is all else that it depends on."""
 
-    def lower() -> Lowered:
+    def trace() -> tuple[Traced, Lowered]:
         # JAX releases disagree on how to construct the sharding of a single device.
         here = jax.device_put(np.zeros(()), device).sharding
         program = jax.jit(function, in_shardings=here, out_shardings=here, keep_unused=True)
         with _tracing:
-            return program.lower(*arrays)
+            traced = program.trace(*arrays)
+            return traced, traced.lower()
 
+    make_room()
     try:
         lowered, program = None, describe(identity)
     except Foreign:
-        lowered = lower()
-        program = f"{lowered.out_tree} {lowered.as_text()}"
+        traced, lowered = trace()
+        # From JAX 0.12 the text leaves out large arrays, which a stored program still holds.
+        program = f"{lowered.out_tree} {lowered.as_text()} {constants_in(traced.jaxpr)}"
         if "callback" in program:  # which is the address of a Python function
             return lowered.compile(options)
     shapes = [(array.shape, str(array.dtype)) for array in arrays]
@@ -81,7 +86,7 @@ def executable(
     if (stored := _disk.read(key)) is not None:
         with suppress(Exception):  # it is compiled afresh, and replaced
             return _load(stored, device)
-    compiled = (lowered or lower()).compile(options)
+    compiled = (lowered or trace()[1]).compile(options)
     with suppress(Exception):  # not every program, or back end, can be stored
         _disk.write(key, pickle.dumps(serialize(compiled)))
     return compiled

@@ -28,7 +28,11 @@ def code_digest(function: Callable[..., Any], *arguments: Any) -> Hashable:
     # JAX remembers the trace of a function that it has seen, so it is shown a new one.
     traced = jax.make_jaxpr(lambda *inner: function(*inner))(*arguments)
     text = re.sub(r"0x[0-9a-f]+", "", str(traced))
-    return hashlib.sha256(text.encode()).hexdigest(), fingerprint(_constants(traced))
+    return hashlib.sha256(text.encode()).hexdigest(), constants_in(traced)
+
+
+def constants_in(jaxpr: Any) -> Hashable:
+    return fingerprint(_constants(jaxpr))
 
 
 def _constants(node: Any) -> list[Any]:

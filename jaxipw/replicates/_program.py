@@ -22,7 +22,7 @@ _BUFFER_BYTES = 256_000
 _BUFFER_REPLICATES = 1024
 
 _loops = Memo(size=64)
-_programs = Memo(size=256)
+_programs = Memo(size=256, of_programs=True)
 
 
 class Program:

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxipw
-from jaxipw._backend import _disk, _identity, executable, safe_divide
+from jaxipw._backend import Memo, _disk, _identity, _mappings, executable, safe_divide
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="moves the cache by XDG's rule")
 
@@ -159,3 +159,16 @@ def test_trimming_removes_the_oldest_entries_and_nothing_else(tmp_path):
         os.utime(tmp_path / name, (moment, moment))
     _disk.trim(tmp_path, 25)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a-cache", "b-cache", "notes"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit on mappings is Linux's")
+def test_programs_are_let_go_before_mappings_run_out(monkeypatch):
+    own = Memo(size=2, of_programs=True)
+    cleared = []
+    monkeypatch.setattr("jaxipw._backend._memo._of_programs", {own})
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    for share, expected in (1, "old"), (0, "new"):
+        own.get("key", lambda: "old")
+        monkeypatch.setattr(_mappings, "_MOST_USED", share)
+        _mappings.make_room()
+        assert (own.get("key", lambda: "new"), bool(cleared)) == (expected, share == 0)
