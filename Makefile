@@ -11,7 +11,7 @@ demo: $(VENV)/.has-base
 test: $(VENV)/.has-test
 	$(PYTEST) -m "not slow" tests
 
-# The notebooks, the programs for a GPU, and the longest tests that start clusters or processes.
+# The notebooks, and the few tests that take most of the time.
 test-slow: $(VENV)/.has-test
 	$(PYTEST) -m slow --nbmake tests notebooks
 

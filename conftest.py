@@ -24,13 +24,13 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 # Tracing makes millions of objects that last, and the collector would look at them over and over.
 gc.set_threshold(100_000, 20, 100)
 
-_PAGES_THAT_SIMULATE = "run[simulation.md]", "run[scaling.md]"
+_SLOW_PAGES = "run[estimators.md]", "run[simulation.md]", "run[scaling.md]"
 
 
 @pytest.hookimpl(tryfirst=True)  # before tests are chosen by their marks
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.path.suffix == ".ipynb" or item.name.endswith(_PAGES_THAT_SIMULATE):
+        if item.path.suffix == ".ipynb" or item.name.endswith(_SLOW_PAGES):
             item.add_marker(pytest.mark.slow)
         if item.path.name == "4-transplant.ipynb" and "JAXIPW_LEUKEMIA" not in os.environ:
             item.add_marker(pytest.mark.skip(reason="JAXIPW_LEUKEMIA does not name the data"))

@@ -87,6 +87,7 @@ def test_doubly_robust_without_covariates_is_aalen_johansen():
     assert_allclose(robust.survival(times).estimate, plain.survival(times).estimate, rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [COX, ROBUST], ids=["weighted", "doubly robust"])
 def test_an_arm_with_no_censoring_and_no_events_of_a_cause(options):
     data = DATA.assign(E=DATA.E.where(DATA.A == 0, 1))
@@ -151,6 +152,7 @@ def test_a_common_end_of_study_is_as_if_it_were_one_more_cause():
         jaxipw.fit(ended, **ROLES, covariates=["x", "z"], method="aalen-johansen", **COX)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("estimand", "of"), [("overlap", "time_lost"), ("att", "cif")])
 def test_doubly_robust_errors_are_those_of_nudging_each_weight_and_refitting(estimand, of):
     data = cohort(70, seed=3)
@@ -208,6 +210,7 @@ def test_what_is_not_supported_is_refused_by_name():
         weighted.cumulative_hazard(TIMES, variance="martingale")
 
 
+@pytest.mark.slow
 def test_a_bootstrap_stored_with_the_common_end_in_its_model_goes_on_as_it_began(tmp_path):
     stored = Path(__file__).with_name("checkpoint-v1-common-end")
     with np.load(next(stored.glob("*.npz"))) as arrays:

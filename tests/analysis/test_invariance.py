@@ -72,6 +72,7 @@ def frames(draw):
     return frame
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=400)
 @given(
     frames(),

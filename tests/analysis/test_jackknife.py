@@ -101,6 +101,7 @@ def test_many_units_are_left_out_in_seeded_groups(monkeypatch):
         result.influence(TIMES, variance="jackknife")
 
 
+@pytest.mark.slow
 def test_simulate_scores_the_jackknife_of_fit():
     def design(key, n):
         return DESIGNS["paper"](key, n)._replace(cluster=jax.random.randint(key, (n,), 0, 11))

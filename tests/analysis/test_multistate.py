@@ -44,6 +44,7 @@ def test_forward_clock_is_the_product_integral_even_with_cycles():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 0.1])
 def test_reset_clock_is_a_markov_chain_on_state_and_duration(unit):
     data = histories(150, graph=CHAIN)

@@ -14,13 +14,19 @@ CASES = {
     "probit, att, truncated": {"propensity": "probit", "estimand": "att", "truncate": 0.3},
     "cbps, atc, late entry": {"propensity": "cbps", "estimand": "atc", "entry": "entry"},
     "ridge": {"propensity": Ridge(0.05)},
-    "network": {"propensity": NeuralNetwork(hidden=2, weight_decay=0.003)},
-    "cauchit": {"propensity": Cauchit()},
-    "dict of parameters": {"propensity": NamedLogit()},
-    "loss": {"propensity": Brier()},
-    "estimating function": {"propensity": Instrumented()},
     "censoring": {"censoring": ["x", "z"]},
 }
+SLOW_MODELS = [
+    NeuralNetwork(hidden=2, weight_decay=0.003),
+    Cauchit(),
+    NamedLogit(),
+    Brier(),
+    Instrumented(),
+]
+EVERY_CASE = [pytest.param(options, id=name) for name, options in CASES.items()] + [
+    pytest.param({"propensity": x}, id=type(x).__name__, marks=pytest.mark.slow)
+    for x in SLOW_MODELS
+]
 
 
 def assert_nudging_agrees(table, data, unit=None):
@@ -38,7 +44,7 @@ def curves_and_contrasts(result):
     return pd.concat([result.cif(TIMES, transform="plain"), *contrasts])
 
 
-@pytest.mark.parametrize("options", CASES.values(), ids=CASES)
+@pytest.mark.parametrize("options", EVERY_CASE)
 def test_each_model(options):
     data = cohort(80, seed=1)
     assert_nudging_agrees(

@@ -33,7 +33,13 @@ def plain():
     return fit(DATA)
 
 
-@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize(
+    "design",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * ("censoring" in x))
+        for name, x in DESIGNS.items()
+    ],
+)
 def test_the_cores_incidence_is_the_fits(design):
     result = fit(DATA, **DESIGNS[design])
     for variance in ("corrected", "naive"):
@@ -94,6 +100,7 @@ def test_a_loop_that_reverse_mode_cannot_follow_gets_errors(plain):
     assert_allclose(plain.estimate(doubled)[VALUES], 2 * plain.survival(1.0)[VALUES][:1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["plain", "censoring", "robust"])
 def test_a_bootstrap_gives_it_the_same_resamples(design):
     with unwarned():

@@ -132,6 +132,7 @@ def test_the_series_of_censoring_weights_is_their_sum(strength):
     assert_allclose(hazard, expected, rtol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"cluster": "site"}])
 def test_a_band_from_the_covariance_is_the_band_from_passes(options, monkeypatch):
     result = fit(cohort(600).assign(site=np.arange(600) % 80), **options)

@@ -141,6 +141,7 @@ def test_the_data_leave_the_cluster_with_the_run(client):
     assert not any(name.startswith("jaxipw") for names in plugins.values() for name in names)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("victims", [1, 2])
 def test_a_run_survives_killed_workers(client, monkeypatch, victims):
     def slow(key, shared):

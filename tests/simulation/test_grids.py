@@ -123,6 +123,7 @@ def frame_of(function, n, replicate, **scenario):
     return pd.DataFrame(drawn.covariates, columns=list("xyz")).assign(**columns)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("of", ["survival", "cumulative_hazard", "time_lost"])
 def test_every_quantity_has_the_intervals_of_fit_and_its_own_truth(of):
     scenario, times = {"effect": -0.6, "confounding": 0.5, "censoring": 2}, [0.1, 2]
@@ -141,6 +142,7 @@ def test_every_quantity_has_the_intervals_of_fit_and_its_own_truth(of):
     assert (error < 0.01 * np.sqrt(value)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("of", "horizon"), [("hazard", None), ("cif", 1.5)])
 def test_the_tests_are_those_of_fit(of, horizon):
     study = simulate("paper", **SMALL | {"replicates": 3}, scenarios={"effect": 0.2})
@@ -156,6 +158,7 @@ def mine(theta, cohort, times):
     return core.cif(theta, cohort, times)
 
 
+@pytest.mark.slow
 def test_a_users_estimator_gets_every_procedure_as_ours_does():
     procedures = ["oracle", "naive", "corrected", "bootstrap"]
     analyses = {"ours": {"procedures": procedures}, "mine": {"estimator": mine}}

@@ -100,6 +100,7 @@ def awkward(key, n):
     return data._replace(entry=entry, case_weight=1.0 * jax.random.randint(keys[2], (n,), 0, 4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("procedure", ["corrected", "oracle"])
 def test_few_events_get_the_intervals_that_fit_gives(procedure):
     options = {"method": "aalen-johansen", "truncate": 0.2}
@@ -154,6 +155,7 @@ def test_summary_figures_follow_from_the_replicates(paper):
     assert_allclose(row[["bias", "bias_mcse", "sd", "se", "coverage"]].astype(float), expected)
 
 
+@pytest.mark.slow
 def test_a_users_design_with_the_truth_from_its_potential_outcomes():
     study = simulate(
         exponential, replicates=200, **SMALL | {"n": 600, "procedures": ["oracle", "corrected"]}
@@ -163,6 +165,7 @@ def test_a_users_design_with_the_truth_from_its_potential_outcomes():
     assert len(study.contrast()) == 2 * 2 * 2
 
 
+@pytest.mark.slow
 def test_a_stored_checkpoint_opens_and_is_extended(tmp_path):
     folder = shutil.copytree(Path(__file__).with_name("checkpoint-v1"), tmp_path / "study")
     options = {"n": 100, "times": [2], "bootstrap": 4, "seed": 1}
@@ -212,6 +215,7 @@ def test_failed_replicates_are_counted():
     assert (study.summary().replicates == 100 - failed).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"censoring": [0]}, {"method": "doubly-robust", "outcome": [1, 2]}]
 )
@@ -244,6 +248,7 @@ def test_bad_input(design, options, message):
         simulate(design, **SMALL | options)
 
 
+@pytest.mark.slow
 def test_a_stored_doubly_robust_study_goes_on_as_it_began(tmp_path):
     folder = shutil.copytree(Path(__file__).with_name("checkpoint-v1-robust"), tmp_path / "study")
     options = {"n": 200, "times": [2], "method": "doubly-robust", "outcome": [1]}
