@@ -156,6 +156,8 @@ def test_a_large_pool_computes_no_more_at_once_than_fits(monkeypatch):
     compute, active, most = Program.__call__, set(), []
 
     def watched(*args):
+        if not threading.current_thread().name.startswith("watched"):
+            return compute(*args)  # left over from a run that was stopped
         active.add(threading.get_ident())
         time.sleep(0.005)
         most.append(len(active))
@@ -164,7 +166,7 @@ def test_a_large_pool_computes_no_more_at_once_than_fits(monkeypatch):
         return outputs
 
     monkeypatch.setattr(Program, "__call__", watched)
-    with ThreadPoolExecutor(8) as pool:
+    with ThreadPoolExecutor(8, "watched") as pool:
         go(40, cost=1e6, memory=2e6, executor=pool)
     assert max(most) <= 2
 
