@@ -153,17 +153,13 @@ def _deliver(
 
 def _check(request: Request, output: Output) -> None:
     """Refuse the flags that the others would leave without effect."""
-    inference, extras, has_report = (
-        request.inference,
-        request.extras,
-        request.page.report is not None,
-    )
+    inference, extras = request.inference, request.extras
+    has_report = request.page.report is not None
     output.check(has_report)
     request.figures.check(output.out is not None, has_report)
     if output.is_one_table:
-        printed = given_in(request.of_causes, "horizon") | given_in(
-            extras, "baseline_column", "against"
-        )
+        printed = given_in(request.of_causes, "horizon")
+        printed |= given_in(extras, "baseline_column", "against")
         against = None if has_report else extras.against
         reason = f"with --format {output.format}, which prints one table. Add --out"
         refuse(reason, scale=inference.scale, against=against, **printed)

@@ -93,9 +93,8 @@ def interaction_test(samples: Samples, effect: Effect, variance: str) -> pd.Data
         found[:, j, t] = _test(estimate[:, j, t], covariance[:, :, j, t], arms, df)
     _warn_of(each, np.isnan(found[0]).any())
     axis = "cause" if effect.is_hazard_ratio else curve_named(effect.of, fitted.data).axis
-    axes = (fitted.labels if axis else {}) | (
-        {} if effect.is_hazard_ratio else {"time": effect.times}
-    )
+    axes = dict(fitted.labels) if axis else {}
+    axes |= {} if effect.is_hazard_ratio else {"time": effect.times}
     return tidy(axes, {"statistic": found[0], "df": found[1].astype(int), "p_value": found[2]})
 
 

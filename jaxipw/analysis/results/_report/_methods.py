@@ -83,10 +83,9 @@ def _weights(brief: Brief) -> Iterator[str]:
         name = several + _MODELS.get(type(model), f"the model {model!r}")
         yield f"Propensity scores were estimated by {name} on {_terms(fitted.subjects.design)}."
     if limit := estimator.truncate:
-        clipped = sum(map(count_truncated, brief.samples.fits)) / brief.samples.n_imputations
-        affected = count(round(clipped), "subject") + " on average" * (
-            brief.samples.n_imputations > 1
-        )
+        copies = brief.samples.n_imputations
+        clipped = round(sum(map(count_truncated, brief.samples.fits)) / copies)
+        affected = count(clipped, "subject") + " on average" * (copies > 1)
         yield f"Scores were truncated at {limit:g} and {1 - limit:g}, which affected {affected}."
     target = _TARGETS[estimator.estimand].format(*brief.samples.arms)
     yield f"Inverse probability weights were formed for a target population of {target}."
