@@ -11,9 +11,11 @@ demo: $(VENV)/.has-base
 test: $(VENV)/.has-test
 	$(PYTEST) -m "not slow" tests
 
-# The notebooks, and the few tests that take most of the time.
+# The few tests that take most of the time. Then the notebooks, one at a time, since kernels that
+# start together can choose the same ports.
 test-slow: $(VENV)/.has-test
-	$(PYTEST) -m slow --nbmake tests notebooks
+	$(PYTEST) -m slow tests
+	$(BIN)/pytest -q --nbmake notebooks
 
 # The same tests with every dependency at its lower bound.
 test-oldest:

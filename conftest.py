@@ -30,7 +30,7 @@ _SLOW_PAGES = "run[estimators.md]", "run[simulation.md]", "run[scaling.md]"
 @pytest.hookimpl(tryfirst=True)  # before tests are chosen by their marks
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.path.suffix == ".ipynb" or item.name.endswith(_SLOW_PAGES):
+        if item.name.endswith(_SLOW_PAGES):
             item.add_marker(pytest.mark.slow)
         if item.path.name == "4-transplant.ipynb" and "JAXIPW_LEUKEMIA" not in os.environ:
             item.add_marker(pytest.mark.skip(reason="JAXIPW_LEUKEMIA does not name the data"))
