@@ -17,7 +17,7 @@ from jaxipw._backend._platforms import (
 )
 from jaxipw._backend._precision import pinned_settings, require_float64
 from jaxipw._backend._recurrence import Links, along, carried, linked_recurrence, recurrence, shift
-from jaxipw._backend._sorting import count_up_to, namespace, put, search, sort_within
+from jaxipw._backend._sorting import count_up_to, namespace, put, running_count, search, sort_within
 
 __all__ = [
     "ACCELERATOR_NUMBERS",
@@ -53,6 +53,7 @@ __all__ = [
     "resize",
     "round_up",
     "run_compiled",
+    "running_count",
     "safe_divide",
     "search",
     "shift",

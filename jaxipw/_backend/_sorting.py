@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt64
+from jaxtyping import Array, Bool, Float, Int, UInt64
 
 from jaxipw._backend._platforms import by_platform
 
@@ -69,6 +69,14 @@ def _count_below(ordered: Float[Any, " value"], limits: Float[Any, " limit"]) ->
     # `interp` starts each search where the last one ended, which takes half the time.
     near = np.interp(limits, ordered, np.arange(len(ordered), dtype=float)).astype(np.intp)
     return near + (ordered[near] < limits)
+
+
+def running_count(marked: Bool[Any, " row"]) -> Int[Any, " row"]:
+    """For an accelerator, JAX 0.12 defines `cumsum` by a loop over the rows, so it is avoided."""
+    if namespace(marked) is np:
+        return np.cumsum(marked, dtype=np.int32)
+    forms = partial(jnp.cumsum, dtype=np.int32), partial(jax.lax.associative_scan, jnp.add)
+    return by_platform(*forms, marked.astype(np.int32))
 
 
 def put(array: Any, index: Any, values: Any) -> Any:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxipw._backend import count_up_to, namespace, put, sort_within
+from jaxipw._backend import count_up_to, namespace, put, running_count, sort_within
 
 
 class Points(NamedTuple):
@@ -82,13 +82,13 @@ def build_timeline(
         [xp.ones(1, bool), (key[1:] != key[:-1]) | (stratum[1:] != stratum[:-1])]
     )
     new_slot = changed & (key & 1 == 0)
-    slot = xp.cumsum(new_slot, dtype=np.int32) + stratum
+    slot = running_count(new_slot) + stratum
 
     # Under `jit` the number of slots cannot depend on the data.
     n_slots = n_strata + (rows if xp is jnp else np.count_nonzero(new_slot))
     target = xp.where(new_slot, slot, n_slots)
     slot_time = put(xp.full(n_slots + 1, -np.inf), target, (key >> 1).view(np.float64))[:-1]
-    slot_stratum = xp.minimum(xp.cumsum(slot_time == -np.inf, dtype=np.int32) - 1, n_strata)
+    slot_stratum = xp.minimum(running_count(slot_time == -np.inf) - 1, n_strata)
     place = put(xp.empty_like(slot), order, slot)
     entered = None if entry is None else place[rows:]
     return Timeline(slot_time, slot_stratum, place[:rows], entered, status)
