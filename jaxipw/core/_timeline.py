@@ -89,6 +89,6 @@ def build_timeline(
     target = xp.where(new_slot, slot, n_slots)
     slot_time = put(xp.full(n_slots + 1, -np.inf), target, (key >> 1).view(np.float64))[:-1]
     slot_stratum = xp.minimum(running_count(slot_time == -np.inf) - 1, n_strata)
-    place = put(xp.empty_like(slot), order, slot)
+    place = put(xp.zeros_like(slot), order, slot)
     entered = None if entry is None else place[rows:]
     return Timeline(slot_time, slot_stratum, place[:rows], entered, status)
