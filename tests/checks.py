@@ -1,0 +1,25 @@
+"""Comparisons that two results cannot pass by both being NaN, unless a test expects that."""
+
+import numpy as np
+import pandas as pd
+
+_RESULTS = ["estimate", "se", "lower", "upper", "truth", "bias", "coverage", "statistic"]
+
+
+def assert_allclose(actual, desired, rtol=1e-7, atol=0, *, equal_nan=False, **options):
+    __tracebackhide__ = True
+    assert np.size(actual), "there is nothing to compare"
+    np.testing.assert_allclose(actual, desired, rtol, atol, equal_nan=equal_nan, **options)
+
+
+def assert_array_equal(actual, desired, *, equal_nan=False, **options):
+    __tracebackhide__ = True
+    np.testing.assert_array_equal(actual, desired, **options)
+    assert equal_nan or not np.any(pd.isna(np.asarray(actual))), "both hold NaN"
+
+
+def assert_frame_equal(actual, desired, *, equal_nan=False, **options):
+    """A label or a description may be missing in both, but not a result."""
+    __tracebackhide__ = True
+    pd.testing.assert_frame_equal(actual, desired, **options)
+    assert equal_nan or not actual.filter(_RESULTS).isna().any(axis=None), "both hold NaN"
