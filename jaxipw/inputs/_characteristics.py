@@ -43,6 +43,8 @@ def read_characteristics(data: Any, subjects: Subjects) -> dict[Hashable, Charac
     later = [roles[role] for role in _NOT_AT_BASELINE if roles.get(role, []) in list(columns)]
     notes = [f"The baseline table leaves out {listing(later)}: the treatment, and what follows it."]
     notes, found = notes * bool(later), {}
+    if subjects.case_weight is not None:  # a row without weight borrows values, to add no level
+        place = np.where(subjects.case_weight > 0, place, place[subjects.case_weight.argmax()])
     for name, column in columns.items():
         if name not in later:
             if stays is not None:

@@ -143,4 +143,16 @@ def _arm_table(fitted: Fitted) -> list[list[str]]:
         )
         effective = f"{weight.sum() ** 2 / np.sum(weight**2):,.1f}"
         columns.append([str(label), *counts, f"{own.exit.max():g}", *sizes, effective])
-    return [list(row) for row in zip(*columns, strict=True)]
+    return [*(list(row) for row in zip(*columns, strict=True)), *_censoring_rows(fitted)]
+
+
+def _censoring_rows(fitted: Fitted) -> list[list[str]]:
+    """Of each subject's weight at the end of their follow-up, which is their largest."""
+    if fitted.censoring_weight is None:
+        return []
+    weight, arm = fitted.censoring_weight[fitted.spells.subject], fitted.spells.arm
+    by_arm = [weight[arm == code] for code in range(fitted.data.n_arms)]
+    return [
+        ["Mean censoring weight", *(f"{own.mean():.3g}" for own in by_arm)],
+        ["Largest censoring weight", *(f"{own.max():.3g}" for own in by_arm)],
+    ]

@@ -38,7 +38,7 @@ def fit_causes(
     spells = spells._replace(
         weight=weighting.weight if present.all() else weighting.weight[present]
     )
-    cohort, at_limit, doubts = fit_hazard_models(
+    cohort, at_limit, doubts, censoring_weight = fit_hazard_models(
         cohort, cox_designs, subjects.arms, follow_up.causes
     )
     return Fitted(
@@ -53,6 +53,7 @@ def fit_causes(
         cox_at_limit=at_limit,
         notes=tuple(doubts),
         as_given=partial(refit_as_given, fit_causes, subjects, follow_up, estimator, False),
+        censoring_weight=censoring_weight,
         sweeps_precisely=spells.entry is None or sweeps_precisely(spells, n_arms),
     )
 

@@ -75,6 +75,7 @@ class Fitted:
     n_stays: int = 0
     durations: TimeAxis | None = None  # since entering a state, for the reset clock's hazards
     duration_spells: Spells | None = None
+    censoring_weight: Float[np.ndarray, " padded"] | None = None  # at each subject's exit
     sweeps_precisely: bool = True
     refits: dict[Any, Any] = field(default_factory=dict)  # those of the jackknife, once it has run
 

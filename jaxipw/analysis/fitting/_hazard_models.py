@@ -21,6 +21,7 @@ class HazardModels(NamedTuple):
     cohort: Cohort  # which holds them
     at_limit: dict[str, list[str]]  # what to say of each model's infinite coefficients
     doubts: list[str]  # those and all others
+    censoring_weight: Float[np.ndarray, " padded"] | None = None  # at each subject's exit
 
 
 def fit_hazard_models(
@@ -40,7 +41,8 @@ def fit_hazard_models(
     doubts += _weight_doubts(censoring_weight[np.asarray(cohort.has_weight)])
     if cohort.censoring is not None and len(cohort.censoring):
         doubts += _common_end_doubts(cohort)
-    return HazardModels(replace(cohort, cox=models), at_limit, doubts)
+    asked_for = censoring_weight if "censoring" in designs else None
+    return HazardModels(replace(cohort, cox=models), at_limit, doubts, asked_for)
 
 
 def _judge(
