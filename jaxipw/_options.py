@@ -1,6 +1,7 @@
 """Checks on the values of options."""
 
 import difflib
+import re
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -11,9 +12,26 @@ from jaxipw._errors import InputError
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if isinstance(value, str) and value in choices:
         return value
-    nearest = difflib.get_close_matches(str(value).lower(), list(choices), n=1)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    typed = str(value).lower()
+    # In an abbreviation every letter counts: "atm" and "atet" are not slips for "att" and "ate".
+    names = [x for x in choices if len(x) > 3 or x == typed]
+    begun = [x for x in names if x.startswith(typed)]
+    nearest = misspelt(typed, begun) or misspelt(typed, names, likeness=0.8)
+    hint = f" Did you mean {nearest!r}?" if nearest else ""
     raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.{hint}")
+
+
+def misspelt(typed: str, names: Collection[str], likeness: float = 0.6) -> str | None:
+    """The name that was probably meant.
+
+    A prefix or a number makes another thing of a name, as in "untreated", "odds_ratio" or "arm 3".
+    """
+    for name in difflib.get_close_matches(typed, names, cutoff=likeness):
+        short, long = sorted((typed, name), key=len)
+        has_prefix = long.endswith(short) and len(long) > len(short) + 1
+        if not has_prefix and re.findall(r"\d+", typed) == re.findall(r"\d+", name):
+            return name
+    return None
 
 
 def between(name: str, value: Any, low: float, high: float) -> float:

@@ -1,6 +1,5 @@
 """The pieces that messages are made of: lists of values, places in the data, suggestions."""
 
-import difflib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
+from jaxipw._options import misspelt
 from jaxipw.inputs._spelling import fold
 
 Mask = Bool[np.ndarray, " row"]
@@ -38,8 +38,8 @@ def count(number: int, noun: str) -> str:
 def suggest(wanted: Any, choices: Iterable[Any]) -> str:
     """A sentence that offers the nearest choice, with a leading space, or else nothing."""
     folded = {fold(str(choice)): choice for choice in choices}
-    near = difflib.get_close_matches(fold(str(wanted)), folded, n=1)
-    return f" Did you mean {show(folded[near[0]])}?" if near else ""
+    near = misspelt(fold(str(wanted)), folded)
+    return "" if near is None else f" Did you mean {show(folded[near])}?"
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from jaxipw.analysis.diagnostics._balance import NOTABLE_SMD, balance_table
 from jaxipw.analysis.diagnostics._baseline import MISSING, baseline_table
 from jaxipw.analysis.diagnostics._description import describe, subject_counts
 from jaxipw.analysis.diagnostics._doubts import examined
-from jaxipw.analysis.diagnostics._lost_mass import loss_doubts
+from jaxipw.analysis.diagnostics._lost_mass import final_shortfall, loss_doubts
 from jaxipw.analysis.diagnostics._overlap import boundary_doubts, count_truncated, scores_used
 from jaxipw.analysis.diagnostics._risk_sets import at_risk_table
 
@@ -18,6 +18,7 @@ __all__ = [
     "count_truncated",
     "describe",
     "examined",
+    "final_shortfall",
     "loss_doubts",
     "scores_used",
     "subject_counts",

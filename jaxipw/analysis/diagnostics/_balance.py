@@ -1,5 +1,6 @@
 """How alike the arms' covariates are, before and after weighting."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +10,13 @@ from jaxtyping import Float
 from jaxipw._errors import InputError
 from jaxipw._tidy import tidy
 from jaxipw.analysis.fitting import Fitted
-from jaxipw.inputs import show
+from jaxipw.inputs import listing, show
 from jaxipw.propensity import Constant, CovariateBalancing
 
 ByArm = Float[np.ndarray, "covariate arm"]
 
 NOTABLE_SMD = 0.1
+_WIDER = 3
 
 
 class Stage(NamedTuple):
@@ -58,6 +60,26 @@ def balance_table(fitted: Fitted) -> pd.DataFrame:
     )
 
 
+def unmatched_doubts(fitted: Fitted) -> Iterator[str]:
+    """Rows of known weight 0 are taken as unmatched subjects, which a stray value belies."""
+    subjects = fitted.subjects
+    if subjects.known_weight is None or subjects.known_weight.all():
+        return
+    names, columns = subjects.design.balance_columns()
+    before = np.asarray(fitted.data.case_weight)[: len(subjects.arm)]
+    every, matched = (
+        _moments(columns, np.zeros_like(subjects.arm), 1, weight)[1][:, 0]
+        for weight in (before, before * (subjects.known_weight > 0))
+    )
+    if (widened := (every > _WIDER**2 * matched) & (matched > 0)).any():
+        yield (
+            "Rows with a known weight of 0 count in the balance before weighting, as unmatched "
+            f"subjects do. They make the spread of {listing(np.array(names, object)[widened])} "
+            f"over {_WIDER} times as wide, which shrinks its standardised differences. If they "
+            "are no part of the study, remove them."
+        )
+
+
 def describe_balance(fitted: Fitted) -> tuple[str, list[str]]:
     """The worst imbalance that weighting leaves, and what to do if it is too much."""
     if not fitted.subjects.design.balance_columns()[0]:
@@ -89,7 +111,9 @@ def _remedies(fitted: Fitted) -> str:
         remedies.append('propensity="cbps"')
     if estimator.truncate:
         remedies.append("less truncation")
-    others = ["att"] * (estimator.estimand == "ate" and fitted.data.n_arms == 2)
+    # The larger arm can more easily stand in for the smaller.
+    smaller = "att" if fitted.subjects.arm.mean() <= 0.5 else "atc"
+    others = [smaller] * (estimator.estimand == "ate" and fitted.data.n_arms == 2)
     others += ["overlap"] * (estimator.estimand != "overlap")
     if others:
         choices = " or ".join(f'estimand="{name}"' for name in others)

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from jaxipw._errors import warn
+from jaxipw.analysis.diagnostics._balance import unmatched_doubts
 from jaxipw.analysis.diagnostics._lost_mass import tie_doubts, ties_may_matter
 from jaxipw.analysis.diagnostics._overlap import boundary_doubts, overlap_doubts, weight_doubts
-from jaxipw.analysis.diagnostics._risk_sets import dead_end_doubts, entry_doubts
+from jaxipw.analysis.diagnostics._risk_sets import dead_end_doubts, entry_doubts, split_doubts
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.core import Histories
 
@@ -28,11 +29,13 @@ def _doubts(fitted: Fitted) -> Iterator[str]:
     )
     yield from boundary_doubts(weighting.solution, subjects)
     yield from overlap_doubts(weighting.propensity, subjects, data.estimator)
-    yield from weight_doubts(weighting.weight, subjects)
+    yield from weight_doubts(fitted)
+    yield from unmatched_doubts(fitted)
     yield from fitted.notes
     if data.estimator.method == "nelson-aalen" and ties_may_matter(data.timeline, weighting.weight):
         yield from tie_doubts(spells, subjects.arms)
     if spells.entry is not None:
         yield from entry_doubts(spells, subjects.arms)
+        yield from split_doubts(spells, subjects)
     if isinstance(data, Histories):
         yield from dead_end_doubts(spells, data.transitions, fitted.labels["state"], subjects.arms)

@@ -71,6 +71,23 @@ def loss_doubts(fitted: Fitted, quantity: Quantity, times: Times) -> Iterator[st
             return
 
 
+def final_shortfall(fitted: Fitted, quantity: Quantity) -> Float[np.ndarray, "arm curve"]:
+    """By how much more each risk ends up in the Aalen-Johansen form, if the fit has the other."""
+    n_curves = len(fitted.labels["cause"]) if quantity.axis else 1
+    shortfall = np.zeros((fitted.data.n_arms, n_curves))
+    if fitted.data.estimator.method != "nelson-aalen":
+        return shortfall
+    for arm, jumps in enumerate(fitted.jumps):
+        if quantity.falls:
+            shortfall[arm] = _gap(jumps, quantity, np.array([np.inf]))
+            continue
+        lost = np.append(1, jumps.survival)[:-1] - np.exp(-jumps.hazard.cumsum())
+        events = fitted.spells.where((fitted.spells.arm == arm) & (fitted.spells.status > 0))
+        by_event = events.weight * (lost / jumps.at_risk)[np.searchsorted(jumps.time, events.exit)]
+        shortfall[arm] = np.bincount(events.status - 1, by_event, n_curves)
+    return shortfall
+
+
 def _gap(jumps: Jumps, quantity: Quantity, times: Times) -> Times:
     """Between the two forms, as a probability. For time lost, its mean up to each time."""
     survival, slot = np.exp(-jumps.hazard.cumsum()), np.searchsorted(jumps.time, times, "right")

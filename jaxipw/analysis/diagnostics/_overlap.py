@@ -9,7 +9,7 @@ from jaxipw._errors import InputError
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.core import Estimator
 from jaxipw.inputs import Subjects, count, listing
-from jaxipw.propensity import Solution, Status
+from jaxipw.propensity import Constant, Solution, Status
 
 _LOW_PROPENSITY = 0.01
 _FEW_CLUSTERS = 20
@@ -61,25 +61,55 @@ def overlap_doubts(
             yield (
                 f"Poor overlap: {count(low, 'subject')} ({low / len(scores):.1%}) had a "
                 f"probability below {threshold:.2g} of arm {subjects.arms[arm]!r}, so its curves "
-                'rest on few people like them. Consider estimand="overlap" or truncate=.'
+                f"rest on few people like them. {_milder_weights(estimator)}"
             )
 
 
-def weight_doubts(weight: Float[np.ndarray, " subject"], subjects: Subjects) -> Iterator[str]:
+def _milder_weights(estimator: Estimator) -> str:
+    # For the ATT or ATC, clipping also raises the many weights that are rightly near 0.
+    if estimator.estimand != "ate":
+        return 'Consider estimand="overlap", or keep only subjects who could have had either arm.'
+    return 'Consider estimand="overlap"' + ("." if estimator.truncate else " or truncate=.")
+
+
+def weight_doubts(fitted: Fitted) -> Iterator[str]:
+    subjects, weight = fitted.subjects, fitted.weighting.weight
     for arm, label in enumerate(subjects.arms):
         own = weight * (subjects.arm == arm)
-        size, whole = np.count_nonzero(own), own.sum()
-        largest, effective = own.max() / whole, whole**2 / np.einsum("i,i", own, own)
-        if largest > max(0.05, 10 / size) or effective < size / 10:
+        if extremes := _extremes(own):
             yield (
-                f"Extreme weights in arm {label!r}: one subject carries {largest:.1%} of the "
-                f"weight, and {size:,} subjects count as {effective:,.0f}. Intervals may be too "
-                'narrow. Consider truncate= or estimand="overlap", or revise the weights.'
+                f"Extreme weights in arm {label!r}: {extremes}. Intervals may be too narrow. "
+                f"{_remedy(fitted, own > 0)}"
             )
         if subjects.cluster is not None and np.ptp(subjects.cluster[own > 0]) == 0:
             yield f"Arm {label!r} lies within one cluster, so its standard errors mean nothing."
     if 0 < subjects.n_clusters < _FEW_CLUSTERS:
         yield f"With only {subjects.n_clusters} clusters, standard errors tend to be too small."
+
+
+def _extremes(weight: Float[np.ndarray, " subject"]) -> str | None:
+    size, whole = np.count_nonzero(weight), weight.sum()
+    largest, effective = weight.max() / whole, whole**2 / np.einsum("i,i", weight, weight)
+    if largest <= max(0.05, 10 / size) and effective >= size / 10:
+        return None
+    return (
+        f"one subject carries {largest:.1%} of the weight, and {size:,} subjects count as "
+        f"{effective:,.0f}"
+    )
+
+
+def _remedy(fitted: Fitted, in_arm: Bool[np.ndarray, " subject"]) -> str:
+    """One that the fit allows, and that acts on the weights that are to blame."""
+    subjects, estimator = fitted.subjects, fitted.data.estimator
+    if subjects.case_weight is not None and (
+        type(estimator.model) is Constant or _extremes(subjects.case_weight[in_arm])
+    ):
+        return "Check the sampling weights."
+    if subjects.known_weight is not None:
+        return "Revise the known weights."
+    if estimator.estimand == "overlap":
+        return "Few subjects could have had every arm, so the curves describe only those."
+    return _milder_weights(estimator)
 
 
 def scores_used(fitted: Fitted) -> Float[np.ndarray, "subject arm"]:

@@ -10,6 +10,7 @@ from jaxipw._limits import MAX_TABLE_ROWS, at_most
 from jaxipw._tidy import tidy
 from jaxipw.analysis.fitting import Fitted, Grid, Jumps, Spells, Times, sum_at_risk
 from jaxipw.core import Transitions
+from jaxipw.inputs import Subjects, count, show
 
 
 def at_risk_table(fitted: Fitted, grid: Grid) -> pd.DataFrame:
@@ -63,6 +64,26 @@ def entry_doubts(spells: Spells, arms: Sequence[Any]) -> Iterator[str]:
                 "others enter later, so its curves are unreliable from then on. Start the analysis "
                 "at a later time, when enough subjects have entered."
             )
+
+
+def split_doubts(spells: Spells, subjects: Subjects) -> Iterator[str]:
+    """One subject's rows follow on from each other. Those of several mostly overlap."""
+    if subjects.cluster is None or spells.state is not None or not subjects.estimates_propensity:
+        return
+    assert spells.entry is not None
+    cluster = subjects.cluster[spells.subject]
+    order = np.lexsort((spells.entry, cluster))
+    cluster, gap = cluster[order], spells.entry[order][1:] - spells.exit[order][:-1]
+    together = cluster[1:] == cluster[:-1]
+    abut, overlap = together & (gap == 0), together & (gap < 0)
+    if abut.sum() > overlap.sum():
+        yield (
+            f"In {count(len(np.unique(cluster[1:][abut])), 'cluster')} of "
+            f"{show(subjects.columns['cluster'])}, one row starts where another ends, as when a "
+            "subject has several rows. Rows are taken as subjects, so whoever has more of them "
+            "counts more in the propensity model, which can bias every estimate. Give one row for "
+            "each subject, or make the weights yourself and give them as known_weights."
+        )
 
 
 def dead_end_doubts(
