@@ -2,8 +2,9 @@
 
 from jaxipw._backend._algebra import CACHED, combine, safe_divide, sum_in_blocks, sum_leading
 from jaxipw._backend._calls import default_device, run_compiled
+from jaxipw._backend._code import Trace, code_digest, digest_of, seen_part, trace_of
 from jaxipw._backend._executables import executable, replicate_options
-from jaxipw._backend._fingerprint import attributes, code_digest, fingerprint
+from jaxipw._backend._fingerprint import attributes, fingerprint
 from jaxipw._backend._foreign import explained, lacks_reverse_mode, name_of
 from jaxipw._backend._lapack import without_deadlock
 from jaxipw._backend._memo import Memo
@@ -26,6 +27,7 @@ __all__ = [
     "SMALL",
     "Links",
     "Memo",
+    "Trace",
     "along",
     "attributes",
     "bucket",
@@ -35,6 +37,7 @@ __all__ = [
     "combine",
     "count_up_to",
     "default_device",
+    "digest_of",
     "executable",
     "explained",
     "fingerprint",
@@ -56,10 +59,12 @@ __all__ = [
     "running_count",
     "safe_divide",
     "search",
+    "seen_part",
     "shift",
     "slot_bucket",
     "sort_within",
     "sum_in_blocks",
     "sum_leading",
+    "trace_of",
     "without_deadlock",
 ]

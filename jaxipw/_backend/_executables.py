@@ -15,9 +15,10 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jax.stages import Compiled, Lowered, Traced
 
 from jaxipw._backend import _disk
-from jaxipw._backend._fingerprint import constants_in
+from jaxipw._backend._code import constants_in, equations_in
 from jaxipw._backend._identity import Foreign, describe, surroundings
 from jaxipw._backend._mappings import make_room
+from jaxipw._backend._precision import check_callbacks
 
 Options = dict[str, Any]
 
@@ -79,6 +80,7 @@ def executable(
         # From JAX 0.12 the text leaves out large arrays, which a stored program still holds.
         program = f"{lowered.out_tree} {lowered.as_text()} {constants_in(traced.jaxpr)}"
         if "callback" in program:  # which is the address of a Python function
+            check_callbacks(equations_in(traced.jaxpr))
             return lowered.compile(options)
     shapes = [(array.shape, str(array.dtype)) for array in arrays]
     text = f"{surroundings(device)} {options} {shapes} {program}"

@@ -41,13 +41,20 @@ def describe(value: Any) -> str:
         return f"({','.join(map(describe, value))})"
     if isinstance(value, type) and (value.__module__ == "builtins" or _is_ours(value)):
         return f"{value.__module__}.{value.__qualname__}"
-    if isinstance(value, FunctionType) and _is_ours(value) and not value.__closure__:
+    # A function is placed by its file, since `functools.wraps` gives a user's the names of ours.
+    if isinstance(value, FunctionType) and is_our_file(value.__code__.co_filename):
+        if value.__closure__:
+            raise Foreign
         return f"{value.__module__}.{value.__qualname__}:{value.__code__.co_firstlineno}"
     if dataclasses.is_dataclass(value) and _is_ours(type(value)):
         return describe((type(value), [getattr(value, f.name) for f in dataclasses.fields(value)]))
     if _is_ours(type(value)) and not getattr(value, "__dict__", True):  # such as `Logistic()`
         return describe((type(value),))
     raise Foreign
+
+
+def is_our_file(path: str) -> bool:
+    return Path(path).is_relative_to(_PACKAGE)
 
 
 def _is_ours(definition: Any) -> bool:

@@ -22,7 +22,7 @@ def sort_within(
     """The order of the rows by stratum and then by key, and the keys and strata in that order."""
     if namespace(key, stratum) is jnp:
         order = jnp.lexsort((key, stratum))
-        return order, key[order], stratum[order]
+        return order, jnp.asarray(key)[order], jnp.asarray(stratum)[order]
 
     # Sorting values is three times as fast as `argsort`, so each row is packed into one: its
     # stratum, as much of its key as fits, the key's last bit, and its position.

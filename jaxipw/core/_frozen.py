@@ -5,7 +5,7 @@ since the fit, a table would pair the new model with the old theta. So its metho
 and the traces are what every later program runs.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from copy import copy, deepcopy
 from typing import Any
 
@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
-from jaxipw._backend import code_digest
+from jaxipw._backend import Trace, digest_of, seen_part, trace_of
 from jaxipw._errors import InputError
 from jaxipw.propensity import PropensityModel, check_shapes, minimises_loss
 
@@ -28,10 +28,13 @@ class Frozen(PropensityModel):
         with jax.enable_x64(True):
             self._start = jax.tree.map(np.array, check_shapes(self.source, n_features, n_arms))
             row = self._start, np.ones(n_features)
-            self.code = self._digest()
-            self._log_prob = _traced(self.source.log_prob, *row)
-            self._loss = _traced(self.source.loss, *row, np.int32(0))
-            self._equations = _traced(self.source.estimating_function, *row, np.int32(0))
+            subject = *row, np.int32(0)
+            self._log_prob = _Method(self.source.log_prob, *row)
+            self._loss = _Method(self.source.loss, *subject)
+            self._equations = _Method(self.source.estimating_function, *subject)
+            # This traces their derivative rules too, which JAX would otherwise leave until needed.
+            traces = (method.trace for method in (self._log_prob, self._loss, self._equations))
+            self.code = digest_of(trace_of(lambda: self._start), *traces)
 
     def init(self, n_features: int, n_arms: int) -> PyTree:
         return jax.tree.map(jnp.asarray, self._start)
@@ -44,24 +47,13 @@ class Frozen(PropensityModel):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A trace cannot be pickled, so the model itself is, if it still computes the same."""
-        with jax.enable_x64(True):
-            if self._digest() != self.code:
-                raise InputError(
-                    f"The propensity model {type(self.source).__name__} reads a value that has "
-                    "changed since the fit, so it cannot be saved or sent to other processes. "
-                    "Restore the value or fit again, and keep settings in the model's attributes."
-                )
+        if seen_part(Frozen(self.source, *self._sizes).code) != seen_part(self.code):
+            raise InputError(
+                f"The propensity model {type(self.source).__name__} reads a value that has "
+                "changed since the fit, so it cannot be saved or sent to other processes. "
+                "Restore the value or fit again, and keep settings in the model's attributes."
+            )
         return freeze, (self.source, *self._sizes)
-
-    def _digest(self) -> Hashable:
-        model = self.source
-
-        def contract(theta: PyTree, x: Array, arm: Array) -> Any:
-            start = model.init(*self._sizes)
-            fitted_by = model.loss(theta, x, arm), model.estimating_function(theta, x, arm)
-            return start, model.log_prob(theta, x), fitted_by
-
-        return code_digest(contract, self._start, np.ones(self._sizes[0]), np.int32(0))
 
 
 class _FrozenEquations(Frozen):
@@ -80,21 +72,20 @@ def _own_copy(model: PropensityModel) -> PropensityModel:
         return copy(model)
 
 
-def _traced(method: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
-    traced, shapes = jax.make_jaxpr(lambda *inner: method(*inner), return_shape=True)(*examples)
-    # A trace refers to the user's NumPy arrays, which can be changed in place.
-    traced = traced.replace(consts=[deepcopy(constant) for constant in traced.consts])
-    leaves = jax.tree.leaves(examples)
-    wanted = [np.shape(leaf) for leaf in leaves]
+class _Method:
+    def __init__(self, method: Callable[..., Any], *examples: Any) -> None:
+        program, results = trace_of(method, *examples)
+        # A trace refers to the user's NumPy arrays, which can be changed in place.
+        self.trace: Trace = program.replace(consts=list(map(deepcopy, program.consts))), results
+        self._examples = jax.tree.leaves(examples)
 
-    def call(*arguments: Any) -> Any:
-        given = jax.tree.leaves(arguments)
+    def __call__(self, *arguments: Any) -> Any:
+        given, wanted = jax.tree.leaves(arguments), [np.shape(leaf) for leaf in self._examples]
         if (found := [jnp.shape(leaf) for leaf in given]) != wanted:
             raise InputError(
                 f"The propensity model was fitted with parameters and a row of shapes {wanted}, "
                 f"but is given {found}."
             )
-        cast = (jnp.asarray(x, leaf.dtype) for x, leaf in zip(given, leaves, strict=True))
-        return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(traced)(*cast))
-
-    return call
+        cast = (jnp.asarray(x, leaf.dtype) for x, leaf in zip(given, self._examples, strict=True))
+        program, results = self.trace
+        return jax.tree.unflatten(results, jaxpr_as_fun(program)(*cast))

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxipw._backend import code_digest, run_compiled
+from jaxipw._backend import code_digest, run_compiled, seen_part
 from jaxipw._errors import InputError, warn
 from jaxipw._limits import MAX_DESIGN_CELLS, at_most
 from jaxipw.simulation._data import Data, Design, draw
@@ -125,11 +125,13 @@ def _traced(sampler: Sampler, numbers: Numbers) -> Sampler:
         return data
 
     code, again = (code_digest(measured, jax.random.key(0), numbers) for _ in range(2))
-    if code != again:
+    if seen_part(code) != seen_part(again):
         raise InputError(
             "The design gives other numbers each time that it is called with the same key, as when "
             f"it draws from NumPy. Under JAX, every replicate would share that draw. {_REMEDY}"
         )
+    if numbers and code != seen_part(code):
+        raise TypeError("A callback may close over a scenario's value, which must then be plain.")
     return replace(sampler, code=code)
 
 
