@@ -1,17 +1,23 @@
 """Sizes past which input is refused, before anything large is allocated."""
 
+from collections.abc import Iterable, Sized
+from itertools import islice
+from typing import Any
+
 from jaxipw._errors import InputError
 
 MAX_ARMS = 50
 MAX_CAUSES = 50
 MAX_STATES = 50
 MAX_SUBGROUPS = 100
+MAX_IMPUTATIONS = 1_000
 MAX_CODES = 1_000  # of arms, or of causes, in a cohort that is built from arrays
 MAX_LEVELS = 1_000  # of one categorical covariate
 MAX_FEATURES = 2_000  # columns of one design matrix
 MAX_PARAMETERS = 5_000  # of the propensity model, whose Jacobian has their square
 MAX_DESIGN_CELLS = 1_000_000_000  # subjects times features, parameters or transitions: 8 GB
 MAX_INFLUENCE_CELLS = 250_000_000  # subjects times requested estimates: 2 GB
+MAX_LISTED = 100_000  # labels, names or settings in one argument
 MAX_TIMES = 20_000_000  # named in one call
 MAX_TABLE_ROWS = 250_000_000
 MAX_SIMULATED_SUBJECTS = 50_000_000  # in one data set
@@ -26,3 +32,23 @@ def at_most(limit: int, size: float, what: str, remedy: str) -> None:
     """Refuse a size past its limit. `what` is a sentence's subject, such as "The table's rows"."""
     if size > limit:
         raise InputError(f"{what} would be {size:,.0f}, and the limit is {limit:,}. {remedy}")
+
+
+def bounded(option: str, values: Any, limit: int = MAX_LISTED) -> Any:
+    """An argument's values, fit to be read more than once, unless they are too many.
+
+    A range, a broadcast array or a generator costs nothing until it is read, so it is counted
+    first. Text and single values pass as they are.
+    """
+    if isinstance(values, str | bytes) or not isinstance(values, Iterable):
+        return values
+    if isinstance(values, range):  # which can be too long to have a length
+        size = len(values[: limit + 1])
+    elif isinstance(getattr(values, "size", None), int):
+        size = values.size  # type: ignore[attr-defined]
+    else:
+        values = values if isinstance(values, Sized) else list(islice(values, limit + 1))
+        size = len(values)
+    if size > limit:
+        raise InputError(f"{option} holds more than the limit of {limit:,} values.")
+    return values

@@ -48,7 +48,8 @@ def fit(
         covariates: The confounders: a list of columns, or a formula such as
             `"age + C(grade) + bs(nodes, df=3)"`. A formula is code, so take it only from someone
             you trust. With known scores or weights, or a constant model, they serve `balance()`.
-        censored: The value or values of `event` that mean censored, or None if nobody is.
+        censored: The value or values of `event` that mean censored, or None if nobody is. If
+            it is blank for those without an event, give `""` or NaN.
         reference: The control arm. By default the first category, else the first in sorted order.
         propensity: "logistic", "probit", "constant", "cbps" or a `PropensityModel`.
         estimand: The target population: "ate" (everyone), "att" (the treated), "atc" (the

@@ -24,8 +24,6 @@ Imputation = Annotated[
     str | None, column("Which imputed data set a row is in. Each is fitted, and they are pooled.")
 ]
 
-_MOST_IMPUTATIONS = 1_000
-
 
 @dataclass(frozen=True)
 class FollowUp:
@@ -139,7 +137,7 @@ def _deliver(
 
     def analyse() -> Analysis:
         frame = source.read()  # before JAX is imported, so that a bad file is refused sooner
-        frames = _imputations(frame, request.imputation)
+        frames = _imputations(frame, request, keywords)
         options = keywords | given(by=request.by)
         fits = [_fit_one(function, each, options, label) for label, each in frames.items()]
         described = [_described(each, request, keywords) for each in frames.values()]
@@ -173,18 +171,17 @@ def _check(request: Request, output: Output) -> None:
         raise InputError(f"{flag} is not supported with --imputation. Leave one of them out.")
 
 
-def _imputations(frame: "DataFrame", name: str | None) -> dict[Any, "DataFrame"]:
-    from jaxipw.inputs import Table
+def _imputations(
+    frame: "DataFrame", request: Request, keywords: dict[str, Any]
+) -> dict[Any, "DataFrame"]:
+    from jaxipw.inputs import Table, split_imputations
 
-    if name is None:
+    if request.imputation is None:
         return {None: frame}
-    labels = frame[Table(frame).find(name, "--imputation")]
-    if labels.isna().any() or not 2 <= labels.nunique() <= min(len(frame) / 2, _MOST_IMPUTATIONS):
-        raise InputError(
-            f"Column {name!r} must put every row in one of 2 to {_MOST_IMPUTATIONS:,} imputations, "
-            f"but has {labels.nunique():,} distinct values and {labels.isna().sum():,} missing."
-        )
-    return {label: frame[labels == label] for label in labels.drop_duplicates().tolist()}
+    table = Table(frame)
+    described = [table.find(x, "--baseline-column") for x in request.extras.baseline_column or ()]
+    name = table.find(request.imputation, "--imputation")
+    return split_imputations(frame, name, keywords, described)
 
 
 def _fit_one(function: str, frame: "DataFrame", keywords: dict[str, Any], imputation: Any) -> Any:

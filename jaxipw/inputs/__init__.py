@@ -6,6 +6,7 @@ from jaxipw.inputs._characteristics import Characteristic, read_characteristics
 from jaxipw.inputs._design import DesignMatrix
 from jaxipw.inputs._files import read_table
 from jaxipw.inputs._follow_up import FollowUp, read_subjects
+from jaxipw.inputs._imputations import split_imputations
 from jaxipw.inputs._labels import Labels, match
 from jaxipw.inputs._messages import count, listing, show
 from jaxipw.inputs._stays import Stays, read_stays
@@ -37,4 +38,5 @@ __all__ = [
     "read_subjects",
     "read_table",
     "show",
+    "split_imputations",
 ]

@@ -1,6 +1,7 @@
 """The treatment and event columns: which label is the reference, and which mean censored."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import permutations
 from typing import Any
 
@@ -12,7 +13,9 @@ from jaxipw.inputs import limits
 from jaxipw.inputs._column import Column
 from jaxipw.inputs._labels import Labels, match, namesakes, read_labels
 from jaxipw.inputs._messages import Values, count, listing, show, suggest
-from jaxipw.inputs._spelling import is_numeric, look_alike
+from jaxipw.inputs._spelling import MISSING_SPELLINGS, is_numeric, look_alike, trim
+
+BLANK = ""  # the label of a missing event, where that means censored
 
 _MOST_NUMBERED_ARMS = 20
 _MOST_FRACTIONS = 10
@@ -99,6 +102,14 @@ def find_arm(reference: Any, arms: Sequence[Any]) -> int:
 
 def read_outcomes(column: Column, most: int, noun: str, notes: list[str]) -> Labels:
     """The labels of an event or state column, of which there may be `most` and a few codes."""
+    if (blank := column.missing) is not None:
+        codes, values = np.zeros(len(blank), np.int32), ()
+        if not blank.all():
+            rows = replace(column.rows, owner=column.rows.subject[~blank])
+            known = read_outcomes(column.take(~blank, rows), most, noun, notes)
+            codes[~blank], values = known.codes, known.values  # type: ignore[assignment]
+        codes[blank] = len(values)
+        return Labels(codes, (*values, BLANK))
 
     def check(values: Values) -> None:
         if _is_measurement(column, values, 2 * most) or len(values) > 2 * most:
@@ -117,10 +128,30 @@ def too_many(column: Column, values: Values, most: int, noun: str) -> InputError
     )
 
 
-def censoring_codes(censored: Any) -> list[Any]:
+def censoring_codes(censored: Any, column: Column, notes: list[str]) -> list[Any]:
+    """With `BLANK` in place of whatever would be a missing value in the column."""
     if censored is None:
         return []
-    return list(censored) if pd.api.types.is_list_like(censored) else [censored]
+    censored = limits.bounded("censored", censored)
+    given = list(censored) if pd.api.types.is_list_like(censored) else [censored]
+    spellings = {BLANK} if column.verbatim else MISSING_SPELLINGS
+    texts = {trim(code) for code in given if isinstance(code, str)}
+
+    def is_blank(code: Any) -> bool:
+        return trim(code) in spellings if isinstance(code, str) else pd.isna(code) is True
+
+    if not any(map(is_blank, given)):
+        return given
+    if unnamed := [text for text in column.spellings if text not in {BLANK, *texts}]:
+        notes.append(
+            f"{column} has {listing(unnamed)}, which counts as blank and so as censored. If it "
+            "stands for an unknown outcome, remove those rows."
+        )
+    return [*(code for code in given if not is_blank(code)), BLANK]
+
+
+def has_blank(codes: list[Any]) -> bool:
+    return any(isinstance(code, str) and code == BLANK for code in codes)
 
 
 def _check_namesakes(
@@ -137,16 +168,17 @@ def _check_namesakes(
             )
 
 
-def event_positions(column: Column, labels: Labels, censored: Any, notes: list[str]) -> list[int]:
+def event_positions(
+    column: Column, labels: Labels, codes: list[Any], notes: list[str]
+) -> list[int]:
     """The positions of the labels that do not mean censored."""
-    codes = censoring_codes(censored)
     found = [match(code, labels.values) for code in codes]
     _check_namesakes(column, labels, codes, found)
     absent = [code for code, position in zip(codes, found, strict=True) if position is None]
     if absent:
         held = listing(labels.values, 20)
         # Numbers can lack their censoring code by chance. With words, the code is likely wrong.
-        numeric = all(map(is_numeric, [*labels.values, *absent])) and not pd.isna(absent).any()
+        numeric = all(map(is_numeric, [*labels.values, *absent]))
         if len(absent) == len(codes) and not numeric:
             raise InputError(
                 f"{column} has the values {held}, and none is the censoring code {listing(absent)}."
@@ -164,9 +196,9 @@ def event_positions(column: Column, labels: Labels, censored: Any, notes: list[s
     return events
 
 
-def no_events(column: Column, censored: Any, weighted: bool) -> InputError:
+def no_events(column: Column, codes: list[Any], weighted: bool) -> InputError:
     rows = "every row of positive weight" if weighted else "every row"
     return InputError(
         f"Nobody has an event: in column {show(column.name)}, {rows} has the censoring code "
-        f"{listing(censoring_codes(censored))}. Check the column and the code."
+        f"{listing(codes)}. Check the column and the code."
     )

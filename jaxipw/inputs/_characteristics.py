@@ -1,6 +1,7 @@
 """Further columns that describe a fit's subjects, matched to them and allowed to have gaps."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +12,15 @@ from jaxipw._errors import InputError, warn
 from jaxipw.inputs._column import Column, read_column
 from jaxipw.inputs._labels import Labels, match
 from jaxipw.inputs._messages import Mask, Rows, listing, show
-from jaxipw.inputs._subjects import Subjects
+from jaxipw.inputs._spelling import label_key
+from jaxipw.inputs._subjects import Subjects, positive
 from jaxipw.inputs._table import Table
-from jaxipw.inputs._variables import Variable, read_levels, read_variable
+from jaxipw.inputs._variables import Variable, is_best_tabulated, read_variable
 
 Places = Int[np.ndarray, " subject"]
 
 _NOT_AT_BASELINE = "treatment", "time", "event", "start", "stop", "state"
+_MANY_VALUES = 20  # which two columns will not have in common, each as often, by chance
 
 
 class Characteristic(NamedTuple):
@@ -25,8 +28,13 @@ class Characteristic(NamedTuple):
     missing: Mask | None = None
 
 
-def read_characteristics(data: Any, subjects: Subjects) -> dict[Hashable, Characteristic]:
-    """The columns of a table that has the index of the fit's input or, with states, the ids."""
+def read_characteristics(
+    data: Any, subjects: Subjects, seen: dict[Hashable, Variable]
+) -> dict[Hashable, Characteristic]:
+    """The columns of a table that has the index of the fit's input or, with states, the ids.
+
+    `seen` holds the columns that the fit has read, which can show that the rows are other ones.
+    """
     if isinstance(data, pd.Series):
         data = data.to_frame("value" if data.name is None else data.name)
     table, roles = Table(data), subjects.columns
@@ -43,13 +51,22 @@ def read_characteristics(data: Any, subjects: Subjects) -> dict[Hashable, Charac
     later = [roles[role] for role in _NOT_AT_BASELINE if roles.get(role, []) in list(columns)]
     notes = [f"The baseline table leaves out {listing(later)}: the treatment, and what follows it."]
     notes, found = notes * bool(later), {}
+    active = positive(subjects.case_weight, subjects.known_weight)
+    rows = np.arange(len(place)) if active is None else np.flatnonzero(active)
+    own = {name: _comparable(values)[rows] for name, values in seen.items()}
+    if moved := [name for name, each in columns.items() if _is_moved(each, place[rows], own)]:
+        notes.append(
+            f"Column {listing(moved)} of data holds the values that the fit had, but in other "
+            "rows, so the baseline table may describe the wrong subjects. Give data the rows and "
+            "the index of the fit's input."
+        )
     if subjects.case_weight is not None:  # a row without weight borrows values, to add no level
         place = np.where(subjects.case_weight > 0, place, place[subjects.case_weight.argmax()])
     for name, column in columns.items():
         if name not in later:
             if stays is not None:
                 _check_constant(column, stays)
-            found[name] = _read(column, place, subjects.index, notes)
+            found[name] = _read(column, place, subjects, notes)
     for note in notes:
         warn(note)
     return found
@@ -145,7 +162,39 @@ def _check_arms(column: Column, place: Places, subjects: Subjects) -> None:
             )
 
 
-def _read(column: Column, place: Places, index: pd.Index, notes: list[str]) -> Characteristic:
+def _comparable(values: Variable) -> np.ndarray:
+    """Numbers, or labels in a form that does not depend on their type or spelling."""
+    if not isinstance(values, Labels):
+        return values.astype(float)
+    return pd.Series([*map(label_key, values.values), np.nan]).to_numpy()[values.codes]
+
+
+def _is_moved(column: Column, place: Places, own: dict[Hashable, np.ndarray]) -> bool:
+    """Whether a column holds one of the fit's in another order. A recoded one does not."""
+    if column.kind == "date" or (column.is_coded and column.name not in own):
+        return False
+    every = _comparable(Labels(column.values, column.levels) if column.is_coded else column.values)
+    known = np.ones(len(every), bool) if column.missing is None else ~column.missing
+    given, is_known = every[place], known[place]
+    if column.name not in own:
+        alike = [x for x in own.values() if x.dtype == float and _is_renamed(given, x)]
+        return bool(alike) and not any(np.array_equal(given, x) for x in alike)
+    if np.array_equal(given[is_known], own[column.name][is_known]):
+        return False
+    # The fit may have had only some of the rows, or imputed values in place of the missing ones.
+    needed, held = (pd.Series(x).value_counts() for x in (own[column.name], every[known]))
+    lacking = needed - held.reindex(needed.index, fill_value=0)
+    return bool(lacking.clip(lower=0).sum() <= np.count_nonzero(~known) < len(known) / 2)
+
+
+def _is_renamed(given: np.ndarray, own: np.ndarray) -> bool:
+    if given.max() != own.max() or len(pd.unique(own)) <= _MANY_VALUES:
+        return False
+    return np.array_equal(np.sort(given), np.sort(own))
+
+
+def _read(column: Column, place: Places, subjects: Subjects, notes: list[str]) -> Characteristic:
+    index = subjects.index
     missing = None if column.missing is None else column.missing[place]
     if missing is None or not missing.any():
         missing = None
@@ -154,5 +203,9 @@ def _read(column: Column, place: Places, index: pd.Index, notes: list[str]) -> C
     else:
         place, index = place[~missing], index[~missing]
     known = column.take(place, Rows(index))
-    read = read_levels if known.values.dtype == bool else read_variable
-    return Characteristic(read(known, None, notes), missing)
+    whole = known
+    if subjects.within is not None:  # all subgroups must agree on the type
+        has_value = np.ones(len(column.values), bool) if column.missing is None else ~column.missing
+        whole = column.take(has_value, Rows(column.rows.index[has_value]))
+    known = replace(known, as_levels=is_best_tabulated(whole))
+    return Characteristic(read_variable(known, None, notes), missing)

@@ -30,6 +30,7 @@ class Column:
     spellings: tuple[str, ...] = ()  # the texts that were read as missing
     ordered: bool = False  # whether a category's levels run from low to high
     verbatim: bool = False  # whether each text is a label of its own, be it "NA" or "007"
+    as_levels: bool | None = None  # whether the texts are levels, if other rows have settled it
 
     def __str__(self) -> str:
         return f"Column {show(self.name)}"

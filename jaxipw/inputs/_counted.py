@@ -33,8 +33,7 @@ def read_counted(
 ) -> tuple[Subjects, AnyCourse]:
     """Apply `read`, which takes complete columns, and warn of each note that it leaves."""
     weightless = request.weightless()
-    counted = request if weightless is None else request.only(~weightless)
-    counted, dropped = counted.complete()
+    counted, dropped = counted_part(request)
     if weightless is not None:
         note_arms_without_weight(request, counted)
     try:
@@ -53,6 +52,12 @@ def read_counted(
     for note in subjects.notes:
         warn(note)
     return subjects, course
+
+
+def counted_part(request: Request) -> tuple[Request, str]:
+    """The complete subjects who have weight, and a note of any that were dropped."""
+    weightless = request.weightless()
+    return (request if weightless is None else request.only(~weightless)).complete()
 
 
 def _with_weightless(request: Request, counted: Request, weightless: Mask) -> Request:

@@ -81,15 +81,13 @@ class FollowUp:
         )
 
 
-def read_subjects(
-    data: Any, *, censored: Any = 0, reference: Any = None, **columns: Any
-) -> tuple[Subjects, FollowUp]:
+def read_subjects(data: Any, *, reference: Any = None, **columns: Any) -> tuple[Subjects, FollowUp]:
     """Check competing-risks data and turn them into arrays. The options are `jaxipw.fit`'s.
 
     Raises:
         InputError: The data or options cannot be used. The message names the column and rows.
     """
-    return read_counted(request_for(data, **columns), partial(read_complete, reference, censored))
+    return read_counted(request_for(data, **columns), partial(read_complete, reference))
 
 
 def request_for(
@@ -99,6 +97,7 @@ def request_for(
     event: Any,
     treatment: Any,
     covariates: Any = None,
+    censored: Any = 0,
     known_propensity: Any = None,
     known_weights: Any = None,
     sampling_weights: Any = None,
@@ -117,10 +116,10 @@ def request_for(
         "entry": entry,
     }
     models = {"covariates": covariates, "censoring": censoring, "outcome": outcome}
-    return open_request(data, required, optional, models, missing)
+    return open_request(data, required, optional, models, missing, censored)
 
 
-def read_complete(reference: Any, censored: Any, request: Request) -> tuple[Subjects, FollowUp]:
+def read_complete(reference: Any, request: Request) -> tuple[Subjects, FollowUp]:
     if "entry" in request.roles:
         entry, time, unit = read_interval(request["entry"], request["time"])
     else:
@@ -133,7 +132,7 @@ def read_complete(reference: Any, censored: Any, request: Request) -> tuple[Subj
         assert span.entry is not None
         remedy = "A subject must enter before follow-up ends: correct or remove those rows."
         refuse_empty(span.time <= span.entry, request["entry"], request["time"], remedy)
-    status, causes = _status(request, subjects, censored)
+    status, causes = _status(request, subjects)
     active, rows = positive(subjects.case_weight, subjects.known_weight), request["time"].rows
     designs = {
         option: model.design(request.columns, rows, active, request.notes)
@@ -145,13 +144,13 @@ def read_complete(reference: Any, censored: Any, request: Request) -> tuple[Subj
     return replace(subjects, notes=tuple(request.notes)), follow_up
 
 
-def _status(request: Request, subjects: Subjects, censored: Any) -> tuple[Codes, tuple[Any, ...]]:
+def _status(request: Request, subjects: Subjects) -> tuple[Codes, tuple[Any, ...]]:
     column = request["event"]
     labels = read_outcomes(column, limits.MAX_CAUSES, "cause", request.notes)
-    events = event_positions(column, labels, censored, request.notes)
+    events = event_positions(column, labels, request.censored, request.notes)
     active = positive(subjects.case_weight, subjects.known_weight)
     if set(events).isdisjoint(labels.occurring(active)):
-        raise no_events(column, censored, weighted=bool(request.weight_columns))
+        raise no_events(column, request.censored, weighted=bool(request.weight_columns))
     events = sorted(set(events).intersection(labels.occurring(positive(subjects.case_weight))))
     causes = tuple(labels.values[k] for k in events)
     if len(causes) > limits.MAX_CAUSES:

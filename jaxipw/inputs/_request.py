@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxipw._errors import InputError
 from jaxipw._options import one_of
+from jaxipw.inputs._arms_and_events import censoring_codes, has_blank
 from jaxipw.inputs._column import Column, read_column
 from jaxipw.inputs._covariates import Covariates, parse_covariates
 from jaxipw.inputs._messages import Mask, Rows, count, listing, show
@@ -17,6 +18,7 @@ from jaxipw.inputs._table import Table
 
 # Adjusting for these would condition on the treatment itself or on what follows it.
 _NOT_COVARIATES = ("time", "event", "treatment", "id", "start", "stop", "state")
+_IF_CENSORED = " If a blank event means censored, give censored='' instead."
 
 
 @dataclass(eq=False)
@@ -28,6 +30,7 @@ class Request:
     index: pd.Index  # of all the subjects, kept or not
     columns: dict[Hashable, Column]
     missing: str
+    censored: list[Any]  # the codes
     kept: Mask | None = None
     notes: list[str] = field(default_factory=list)
 
@@ -78,32 +81,40 @@ class Request:
         column = replace(column, values=values, missing=column.missing & ~filled)
         return replace(self, columns=self.columns | {column.name: column})
 
+    @property
+    def holes(self) -> list[tuple[Column, Mask]]:
+        """The missing values. A blank event is none if it means censored."""
+        exempt = self["event"] if has_blank(self.censored) else None
+        columns = (column for column in self.columns.values() if column is not exempt)
+        return [(column, column.missing) for column in columns if column.missing is not None]
+
     def incomplete(self) -> Mask:
         """The subjects with a missing value."""
-        holes = [c.missing for c in self.columns.values() if c.missing is not None]
+        holes = [missing for _, missing in self.holes]
         if not holes:
             return np.zeros(len(self.rows.index), bool)
         return self._by_subject(np.logical_or.reduce(holes))
 
     def complete(self) -> tuple["Request", str]:
         """Without incomplete subjects, if they may be dropped, and with a note of any that were."""
-        holes = [(c, c.missing) for c in self.columns.values() if c.missing is not None]
-        if not holes:
+        if not (holes := self.holes):
             return self, ""
         noun, lost = self.rows.noun, self.incomplete()
+        hint = _IF_CENSORED if any(column is self["event"] for column, _ in holes) else ""
         if self.missing == "raise":
             places = " ".join(describe_missing(*hole) for hole in holes[:5])
             others = [column.name for column, _ in holes[5:]]
             more = f" Values are also missing in {listing(others)}." if others else ""
             raise InputError(
                 f"{places}{more} Fill them in, or set missing to 'drop' to leave out those {noun}s."
+                f"{hint}"
             )
         causes = ", ".join(f"{mask.sum():,} in {show(column.name)}" for column, mask in holes)
         if lost.all():
             raise InputError(f"Every {noun} has a missing value ({causes}), so none is left.")
         return self.only(~lost), (
             f"Dropped {lost.sum():,} of {count(len(lost), noun)} for missing values ({causes}): "
-            f"{replace(self.rows, owner=None).name(lost)}."
+            f"{replace(self.rows, owner=None).name(lost)}.{hint}"
         )
 
     def _by_subject(self, rows: Mask) -> Mask:
@@ -135,6 +146,7 @@ def open_request(
     optional: dict[str, Any],
     models: dict[str, Any],
     missing: str,
+    censored: Any,
 ) -> Request:
     """Find and fetch the columns. Each dict maps an option to what the user gave for it."""
     one_of("missing", missing, ("raise", "drop"))
@@ -151,7 +163,9 @@ def open_request(
     index, fetched = table.fetch(list(dict.fromkeys(names)))
     rows = Rows(index)
     columns = {name: read_column(name, series, rows) for name, series in fetched.items()}
-    return Request(roles, parsed, index, columns, missing)
+    notes: list[str] = []
+    codes = censoring_codes(censored, columns[roles["event"]], notes)
+    return Request(roles, parsed, index, columns, missing, codes, notes=notes)
 
 
 def _check_roles(roles: dict[str, Hashable], models: dict[str, Covariates]) -> None:

@@ -14,13 +14,13 @@ from jaxipw.inputs._request import Request
 from jaxipw.inputs._spelling import is_code
 
 
-def read_states(request: Request, censored: Any) -> tuple[Codes, Codes, tuple[Any, ...]]:
+def read_states(request: Request) -> tuple[Codes, Codes, tuple[Any, ...]]:
     """Each row's state and next state (-1 if censored), as positions in one tuple of labels."""
     column, notes = request["event"], request.notes
     occupied = read_outcomes(request["state"], limits.MAX_STATES, "state", notes)
     ends = read_outcomes(column, limits.MAX_STATES, "state", notes)
     states, targets = list(occupied.values), [-1] * len(ends.values)
-    events = event_positions(column, ends, censored, notes)
+    events = event_positions(column, ends, request.censored, notes)
     entered = [ends.values[k] for k in events]
     for k in events:
         known = _same_state(ends.values[k], entered, occupied.values, request)

@@ -94,14 +94,16 @@ def read_stays(
     }
 
     def read(request: Request) -> tuple[Subjects, Stays]:
-        stays = _read_stays(request, censored)
+        stays = _read_stays(request)
         _gather(request)
         subjects = read_baseline(request, reference)
         if not np.any(stays.next_state >= 0):
-            raise no_events(request["event"], censored, weighted=bool(request.weight_columns))
+            raise no_events(
+                request["event"], request.censored, weighted=bool(request.weight_columns)
+            )
         return replace(subjects, notes=tuple(request.notes)), stays
 
-    request = open_request(data, required, optional, {"covariates": covariates}, missing)
+    request = open_request(data, required, optional, {"covariates": covariates}, missing, censored)
     by_subject, owner = _by_subject(request), np.full(len(request.index), -1)
     unnamed = request["id"].missing
     owner[slice(None) if unnamed is None else ~unnamed] = by_subject.rows.subject
@@ -128,9 +130,9 @@ def _by_subject(request: Request) -> Request:
     return replace(request, index=ids, columns=columns, kept=None)
 
 
-def _read_stays(request: Request, censored: Any) -> Stays:
+def _read_stays(request: Request) -> Stays:
     start, stop, unit = read_interval(request["start"], request["stop"])
-    state, next_state, states = read_states(request, censored)
+    state, next_state, states = read_states(request)
     given = Stays(request.rows.subject, start, stop, state, next_state, states, unit)
     ties = Ties.among(start, stop)
     merged = replace(given, start=ties.merge(start), stop=ties.merge(stop), ties=ties)

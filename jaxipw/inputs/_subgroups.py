@@ -9,15 +9,16 @@ import numpy as np
 
 from jaxipw._errors import InputError, gathering
 from jaxipw.inputs import limits
-from jaxipw.inputs._arms_and_events import censoring_codes, read_outcomes
+from jaxipw.inputs._arms_and_events import read_outcomes
 from jaxipw.inputs._column import Column, read_column
-from jaxipw.inputs._counted import read_counted
+from jaxipw.inputs._counted import counted_part, read_counted
 from jaxipw.inputs._follow_up import FollowUp, read_complete, request_for
 from jaxipw.inputs._labels import Labels, match, read_labels
 from jaxipw.inputs._messages import Mask, Rows, Values, count, listing, show
 from jaxipw.inputs._request import Request, describe_missing
 from jaxipw.inputs._subjects import Subjects
 from jaxipw.inputs._table import Table
+from jaxipw.inputs._variables import holds_levels
 
 Reading = tuple[Subjects, FollowUp]
 
@@ -31,8 +32,8 @@ class Divided(NamedTuple):
     notes: list[str]
 
 
-def read_subgroups(data: Any, by: Any, censored: Any, reference: Any, **columns: Any) -> Divided:
-    """The whole is read first. That finds the faults that are no subgroup's, and the labels."""
+def read_subgroups(data: Any, by: Any, reference: Any, **columns: Any) -> Divided:
+    """The whole is read first. That settles labels and types, and finds faults common to all."""
     request, table = request_for(data, **columns), Table(data)
     name = table.find(by, "by")
     for role in _NO_SUBGROUPS:
@@ -48,9 +49,13 @@ def read_subgroups(data: Any, by: Any, censored: Any, reference: Any, **columns:
     code = np.full(len(known), -1)
     code[known] = labels.codes
     with gathering():  # each part says what concerns it
-        whole = read_counted(_part(request, known), partial(read_complete, reference, censored))
+        whole = read_counted(_part(request, known), partial(read_complete, reference))
+    counted, _ = counted_part(_part(request, known))
+    for covariate in {name for model in request.models.values() for name in model.columns}:
+        as_levels = holds_levels(counted.columns[covariate])
+        request.columns[covariate] = replace(request.columns[covariate], as_levels=as_levels)
     parts: dict[Any, Callable[[], Reading]] = {
-        label: partial(_read_part, request, code == k, whole, censored)
+        label: partial(_read_part, request, code == k, whole)
         for k, label in enumerate(labels.values)
     }
     return Divided(whole[0], name, parts, notes)
@@ -83,23 +88,23 @@ def _part(request: Request, chosen: Mask) -> Request:
     return replace(request.only(chosen), index=request.index[chosen], kept=None)
 
 
-def _read_part(request: Request, chosen: Mask, whole: Reading, censored: Any) -> Reading:
-    read = partial(_in_labels_of, whole, censored)
+def _read_part(request: Request, chosen: Mask, whole: Reading) -> Reading:
+    read = partial(_in_labels_of, whole)
     subjects, follow_up = read_counted(_part(request, chosen), read)
     return replace(subjects, within=(request.index, np.flatnonzero(chosen))), follow_up
 
 
-def _in_labels_of(whole: Reading, censored: Any, request: Request) -> Reading:
+def _in_labels_of(whole: Reading, request: Request) -> Reading:
     """With the reference arm and all the causes of the whole. Nobody need be censored."""
     arms, causes = whole[0].arms, whole[1].causes
     ends = read_outcomes(request["event"], limits.MAX_CAUSES, "cause", []).values
-    seen = [code for code in censoring_codes(censored) if match(code, ends) is not None]
+    seen = [code for code in request.censored if match(code, ends) is not None]
     if len(seen) == len(ends):
         raise InputError("Nobody in it has an event, so it has no effect to estimate.")
     treatments = read_labels(request["treatment"], [], lambda _: None).values
     if match(arms[0], treatments) is None:
         raise InputError(f"Nobody in it is in the reference arm, {show(arms[0])}.")
-    subjects, follow_up = read_complete(arms[0], seen or None, request)
+    subjects, follow_up = read_complete(arms[0], replace(request, censored=seen))
     if absent := [arm for arm in arms if match(arm, subjects.arms) is None]:
         notes = *subjects.notes, f"Nobody is in arm {listing(absent)}, so it has no estimates."
         subjects = replace(subjects, notes=notes)

@@ -1,5 +1,7 @@
 """One covariate column, as numbers or as the levels of a category."""
 
+import re
+
 import numpy as np
 
 from jaxipw._errors import InputError
@@ -14,24 +16,18 @@ Variable = np.ndarray | Labels
 
 _AS_CATEGORIES = "give it the category dtype, or wrap it in C() in a formula"
 _MOST_NUMERIC_LEVELS = 10
+_STAGE = re.compile(r"\d([a-d]\d?)?", re.IGNORECASE | re.ASCII)  # as in 3, 4a and 1b2
 _FEW_LEVELS = 20
 _SAMPLE_LEVELS = 2 * limits.MAX_LEVELS
 
 
 def read_variable(column: Column, active: Mask | None, notes: list[str]) -> Variable:
-    is_text = column.kind == "text"
-    if (
-        column.kind == "category"
-        or column.verbatim
-        or (is_text and not _is_meant_as_numbers(column))
-    ):
-        return read_levels(column, active, notes)
-    if is_text and _holds_codes(column):
+    if holds_levels(column):
         return read_levels(column, active, notes)
     values = numbers(
         column, f" If the values are categories, {_AS_CATEGORIES}.", _for_dates(column)
     )
-    if is_text and len(column.levels) > 2:
+    if column.kind == "text" and len(column.levels) > 2:
         notes.append(
             f"{column} holds numbers written as text, and was read as numbers. If they are "
             f"categories, {_AS_CATEGORIES}."
@@ -39,10 +35,31 @@ def read_variable(column: Column, active: Mask | None, notes: list[str]) -> Vari
     return values
 
 
+def holds_levels(column: Column) -> bool:
+    """Text is judged by its values, so ask this of a whole table before it is divided."""
+    if column.as_levels is not None:
+        return column.as_levels
+    if column.kind == "category" or column.verbatim:
+        return True
+    return column.kind == "text" and (not _is_meant_as_numbers(column) or _holds_codes(column))
+
+
+def is_best_tabulated(column: Column) -> bool:
+    """A description can show a word among a few numbers, where a model must not guess."""
+    if column.kind != "text":
+        return holds_levels(column) or column.values.dtype == bool
+    used = np.flatnonzero(np.bincount(column.values))
+    is_few = len(used) <= min(_FEW_LEVELS, len(column.values) / 2)
+    has_word = is_few and not all(resembles_number(str(column.levels[code])) for code in used)
+    return has_word or holds_levels(column)
+
+
 def _is_meant_as_numbers(column: Column) -> bool:
     """Bands such as "0", "1-3" and "4+" are levels. Numbers with a stray ">5000" are not."""
     used = np.flatnonzero(np.bincount(column.values))[:_SAMPLE_LEVELS]
     texts = [str(column.levels[code]) for code in used]
+    if all(map(_STAGE.fullmatch, texts)):
+        return all(map(str.isdigit, texts))
     if sum(text[:1].isdigit() for text in texts) > _FEW_LEVELS:  # dates, or numbers with a unit
         return True
     return sum(map(resembles_number, texts)) > min(len(texts) / 2, _MOST_NUMERIC_LEVELS)

@@ -24,7 +24,8 @@ def baseline_table(fitted: Fitted, data: Any, counted: bool = False) -> pd.DataF
         for name, values in design.makings.variables.items():
             variables.setdefault(name, Characteristic(values))
     if data is not None:
-        variables |= read_characteristics(data, fitted.subjects)
+        seen = _numbers_seen(fitted) | {name: each.values for name, each in variables.items()}
+        variables |= read_characteristics(data, fitted.subjects, seen)
     if not variables:
         raise InputError("There is nothing to describe. Give covariates= to fit, or more columns.")
     parts = [
@@ -38,6 +39,20 @@ def baseline_table(fitted: Fitted, data: Any, counted: bool = False) -> pd.DataF
     each_row = pd.Series(levels, dtype=object).repeat(fitted.data.n_arms)
     table.insert(1, "level", each_row.set_axis(table.index))
     return table if counted else table.drop(columns="count")
+
+
+def _numbers_seen(fitted: Fitted) -> dict[Hashable, Any]:
+    """The columns of numbers that the fit holds beside its covariates."""
+    subjects, spells = fitted.subjects, fitted.spells
+    time = np.zeros(len(subjects.arm))
+    time[spells.subject] = spells.exit
+    roles = {
+        "time": time,
+        "sampling_weights": subjects.case_weight,
+        "known_weights": subjects.known_weight,
+        "known_propensity": subjects.known_propensity,
+    }
+    return {name: roles[role] for role, name in subjects.columns.items() if role in roles}
 
 
 def _levels(variable: Characteristic) -> Iterator[tuple[Any, Float[np.ndarray, " row"], Any]]:
