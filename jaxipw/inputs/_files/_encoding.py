@@ -2,9 +2,11 @@
 
 import codecs
 import re
+from collections.abc import Collection
 
 from jaxipw._errors import InputError, warn
 from jaxipw.inputs._files._libraries import BINARY_FORMATS
+from jaxipw.inputs._messages import listing
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -18,6 +20,8 @@ _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 874, 932, 949, 950)]
 _SAMPLE_BYTES = 2**12
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _LONE_RETURN = re.compile(rb"\r(?!\n)")
+# Two bytes of one character, or the first of an accented letter where no capital would stand.
+_SIGN_OF_UTF8 = re.compile(rb"[\xc2-\xf4][\x80-\xbf]|[^A-Z]\xc3$")
 
 
 def to_utf8(data: bytes, encoding: str | None) -> bytes:
@@ -94,6 +98,30 @@ def guess_encoding(data: bytes) -> str:
         "encoding option."
     )
     return encoding
+
+
+def decode_cells(cells: Collection[bytes], encoding: str | None) -> dict[bytes, str] | None:
+    """Texts that may have been cut to a width in bytes, or None if they are in another encoding.
+
+    Without an encoding they must show that they are UTF-8: "café" in Latin-1 looks cut too.
+    """
+    if encoding is None and not any(map(_SIGN_OF_UTF8.search, cells)):
+        return None
+    texts, cut = {}, []
+    for cell in cells:
+        decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
+        try:
+            texts[cell] = decoder.decode(cell)
+        except UnicodeError:
+            return None
+        if decoder.getstate()[0]:
+            cut.append(texts[cell])
+    if cut:
+        warn(
+            f"The text {listing(cut, 3)} was cut short inside a {encoding or 'UTF-8'} character, "
+            "which is dropped."
+        )
+    return texts
 
 
 def _foreign_lines(data: bytes) -> list[bytes]:

@@ -2,7 +2,9 @@
 
 import io
 import re
+import zipfile
 
+import numpy as np
 import pandas as pd
 
 from jaxipw._errors import InputError, warn
@@ -11,12 +13,14 @@ from jaxipw.inputs._files._header import SAMPLE_ROWS, check_header, find_header,
 from jaxipw.inputs._files._libraries import library_errors, require
 from jaxipw.inputs._files._numerals import is_number
 from jaxipw.inputs._files._options import Options
+from jaxipw.inputs._messages import listing
 
 _ESCAPE = re.compile(r"_x(00[01][0-9A-Fa-f])_")  # how .xlsx writes a control character
+_WITHOUT_VALUE = re.compile(rb"(?:f>|<f [^>]*/>)\s*(?:</(?:\w+:)?c>|<(?:\w+:)?v ?(?:/>|></))")
 
 
 def read_excel(data: bytes, options: Options) -> pd.DataFrame:
-    grid = _read_sheet(data, options.sheet)
+    sheet, grid = _read_sheet(data, options.sheet)
     skipped = options.skip_rows or 0
     rows = _first_rows(grid.iloc[skipped:])
     if not rows:
@@ -24,6 +28,7 @@ def read_excel(data: bytes, options: Options) -> pd.DataFrame:
     position = find_header(rows) if options.skip_rows is None else 0
     check_header(rows[position], skipped + position + 1, options.skip_rows)
     body = grid.iloc[skipped + position + 1 :]
+    _warn_of_lost_cells(data, sheet, grid, skipped + position)
     body = body.loc[~_blank_rows(body)]
     if options.skip_rows is None and len(body):
         body = body.iloc[int(skip_units(_first_rows(body), body.index[0] + 1, options.missing)) :]
@@ -35,7 +40,7 @@ def read_excel(data: bytes, options: Options) -> pd.DataFrame:
     return frame
 
 
-def _read_sheet(data: bytes, sheet: str | int | None) -> pd.DataFrame:
+def _read_sheet(data: bytes, sheet: str | int | None) -> tuple[str, pd.DataFrame]:
     engine = "openpyxl" if data.startswith(b"PK") else "xlrd"
     require(engine, "reading Excel")
     settings = {"logfile": io.StringIO()} if engine == "xlrd" else {}  # or xlrd prints
@@ -50,7 +55,54 @@ def _read_sheet(data: bytes, sheet: str | int | None) -> pd.DataFrame:
     grids = {name: grid for name, grid in grids.items() if not _blank_rows(grid).all()}
     if not grids:
         raise InputError("the workbook is empty." if sheet is None else f"{names[0]!r} is empty.")
-    return grids[_data_sheet(grids)]
+    name = _data_sheet(grids)
+    return name, grids[name]
+
+
+def _warn_of_lost_cells(data: bytes, sheet: str, grid: pd.DataFrame, first_row: int) -> None:
+    """pandas gives NaN for an error, and empty text for a formula that was never calculated."""
+    errors = np.argwhere(grid.isna().to_numpy()).tolist()
+    for places, problem, remedy in (
+        (errors, "an error such as #DIV/0!", "Correct or clear such cells."),
+        (
+            _uncalculated(data, sheet),
+            "a formula with no saved value",
+            "Open the workbook in Excel and save it again.",
+        ),
+    ):
+        if cells := [f"{_letters(column)}{row + 1}" for row, column in places if row >= first_row]:
+            warn(
+                f"Sheet {sheet!r} has {problem} in {listing(cells, 10)}, read as missing. {remedy}"
+            )
+
+
+def _uncalculated(data: bytes, sheet: str) -> list[list[int]]:
+    if not data.startswith(b"PK"):
+        return []
+    from openpyxl import load_workbook
+
+    with library_errors("Excel workbook"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        parts = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
+        if not any(map(_WITHOUT_VALUE.search, parts)):  # which spares most workbooks two readings
+            return []
+        formulas, saved = (
+            load_workbook(io.BytesIO(data), read_only=True, data_only=values)[sheet]
+            for values in (False, True)
+        )
+        formulas.reset_dimensions()
+        saved.reset_dimensions()
+        return [
+            [cell.row - 1, cell.column - 1]
+            for rows in zip(formulas.iter_rows(), saved.iter_rows(), strict=True)
+            for cell, result in zip(*rows, strict=True)
+            # A formula that gave empty text has the type "str".
+            if cell.data_type == "f" and result.value is None and result.data_type == "n"
+        ]
+
+
+def _letters(column: int) -> str:
+    """Excel's name for a column that is counted from 0."""
+    return "" if column < 0 else _letters(column // 26 - 1) + chr(ord("A") + column % 26)
 
 
 def _unescaped(grid: pd.DataFrame) -> pd.DataFrame:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from jaxipw._errors import InputError, warn
+from jaxipw._errors import InputError
 
 BINARY_FORMATS = "Excel, Parquet, Feather, Stata, SAS or SPSS"
 CUT_SHORT = "the file is cut short. Export or copy it again."
@@ -26,9 +26,9 @@ def library_errors(kind: str) -> Iterator[None]:
     """Report whatever a parser raises as an `InputError`.
 
     Parsers of binary formats raise nearly every exception on a damaged file. Their warnings are
-    about styles and the like, except those on undecodable text, which are passed on.
+    about styles and the like.
     """
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True):
         warnings.simplefilter("always")
         try:
             yield
@@ -40,5 +40,3 @@ def library_errors(kind: str) -> Iterator[None]:
                 f"it is not a readable {kind} ({reason}). It may be cut short, damaged or "
                 "protected by a password: export or copy it again."
             ) from error
-    if any(issubclass(warning.category, UnicodeWarning) for warning in caught):
-        warn(f"Some text in the {kind} is not UTF-8 and was read as Latin-1. Check the labels.")

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxipw._errors import InputError
-from jaxipw.inputs._files._encoding import guess_encoding
+from jaxipw.inputs._files._encoding import decode_cells, guess_encoding
 from jaxipw.inputs._files._formats import MAX_UNPACKED_BYTES
 from jaxipw.inputs._files._isolated import BYTES, isolated, run_pyreadstat
 from jaxipw.inputs._files._libraries import CUT_SHORT
@@ -105,6 +105,8 @@ def _decoder(values: list[Any], encoding: str | None) -> Callable[[Any], Any] | 
     raw = {v: v.encode(BYTES) for v in values if isinstance(v, str) and not v.isascii()}
     if not raw:
         return None
+    if (texts := decode_cells(raw.values(), encoding)) is not None:
+        return lambda value: texts[raw[value]] if value in raw else value
     encoding = encoding or guess_encoding(b"\n".join(raw.values()))
     spelling = {}
     for value, encoded in raw.items():
