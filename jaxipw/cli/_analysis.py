@@ -148,12 +148,13 @@ class Analysis:
                 table = table.join(fit.propensity_scores.add_prefix("propensity_"))
             return table.rename_axis("id" if hasattr(fit, "states") else "row")
 
-        if self.request.by is None and not self.imputations:
+        names = ["subgroup"] * (self.request.by is not None) + ["imputation"] * bool(
+            self.imputations
+        )
+        if not names:
             return of_fit(self.fit).reset_index()
-        tables = {label: of_fit(fit) for label, fit in self._parts.items()}
-        return pd.concat(
-            tables, names=["imputation" if self.imputations else "subgroup"]
-        ).reset_index()
+        tables = {labels: of_fit(fit) for labels, fit in self._parts.items()}
+        return pd.concat(tables, names=names).reset_index()
 
     @cached_property
     def brief(self) -> "Analysis":
@@ -199,11 +200,18 @@ class Analysis:
             yield f"{_TESTS[of]}{limit}, with {variance}", self.test(of)
 
     @property
-    def _parts(self) -> dict[Any, Any]:
-        """The fit of each subgroup or imputation, or the only one."""
-        if self.imputations:
-            return dict(zip(self.imputations, self.fit.fits, strict=True))
-        return {None: self.fit} if self.request.by is None else self.fit.fits
+    def _parts(self) -> dict[tuple[Any, ...], Any]:
+        """Each single fit, by its subgroup and its imputation, as far as it has them."""
+        groups: dict[tuple[Any, ...], Any] = {(): self.fit}
+        if self.request.by is not None:
+            groups = {(label,): fit for label, fit in self.fit.fits.items()}
+        if not self.imputations:
+            return groups
+        return {
+            (*labels, imputation): fit
+            for labels, pooled in groups.items()
+            for imputation, fit in zip(self.imputations, pooled.fits, strict=True)
+        }
 
     @property
     def _against(self) -> dict[str, Any]:

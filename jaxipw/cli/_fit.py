@@ -166,9 +166,8 @@ def _check(request: Request, output: Output) -> None:
     for flag, column_name in ("--by", request.by), ("--imputation", request.imputation):
         if column_name is not None and inference.bootstrap:
             raise InputError(f"--bootstrap is not supported with {flag}. Use --variance jackknife.")
-    if request.imputation is not None and (request.by is not None or inference.band):
-        flag = "--band" if inference.band else "--by"
-        raise InputError(f"{flag} is not supported with --imputation. Leave one of them out.")
+    if request.imputation is not None and inference.band:
+        raise InputError("--band is not supported with --imputation. Leave one of them out.")
 
 
 def _imputations(

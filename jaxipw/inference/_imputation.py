@@ -25,7 +25,8 @@ def pooled(results: Sequence[Linearised], transform: Transform) -> Linearised:
         estimate = np.where(is_inside, transform.back(mean), mean)
         se = np.sqrt(within + added) * np.where(is_inside, transform.unit(estimate), 1)
         share = np.where(added == 0, 0, added / (within + added))
-        df, missing = _degrees(share, len(results) - 1, _fewest([each.df for each in results]))
+        df = (len(results) - 1) / share**2
+        df, missing = _degrees(share, df, _fewest([each.df for each in results]))
     return results[0]._replace(estimate=estimate, se=se, df=df, missing_information=missing)
 
 
@@ -42,10 +43,18 @@ def pooled_test(
     spread = sum(wald_test(Contrasts(x - mean, within, size))[0] for x in estimates)
     increase = _inflation(each) * spread / (count * (len(each) - 1))
     with np.errstate(divide="ignore"):
-        between_df = (len(each) - 1) * (count + 1) / 2
-        df, missing = _degrees(increase / (1 + increase), between_df, _fewest(units_df))
+        df = _test_df(increase, count, len(each))
+        df, missing = _degrees(increase / (1 + increase), df, _fewest(units_df))
     statistic = statistic / (1 + increase)
     return statistic, count, fdtrc(count, np.minimum(df, 1e9), statistic / count), missing
+
+
+def _test_df(increase: ByTest, n_contrasts: int, n_imputations: int) -> ByTest:
+    """Li, Raghunathan and Rubin's, from the relative increase in variance."""
+    between = n_contrasts * (n_imputations - 1)
+    if between > 4:
+        return 4 + (between - 4) * (1 + (1 - 2 / between) / increase) ** 2
+    return between * (1 + 1 / n_contrasts) * (1 + 1 / increase) ** 2 / 2
 
 
 def _inflation(imputations: Sequence[Any]) -> float:
@@ -56,9 +65,8 @@ def _fewest(degrees: Sequence[int | None]) -> int | None:
     return min((df for df in degrees if df is not None), default=None)
 
 
-def _degrees(share: Any, between_df: float, units_df: int | None) -> tuple[Cells, Cells]:
+def _degrees(share: Any, df: Any, units_df: int | None) -> tuple[Cells, Cells]:
     """And the missing information, from the share of the variance that is between imputations."""
-    df = between_df / share**2
     missing = share + 2 * (1 - share) / (df + 3)
     if units_df is None:
         return df, missing

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from pandas.util import hash_array
 
 from jaxipw._errors import InputError
 from jaxipw.inputs import limits
@@ -59,11 +60,14 @@ class DesignMatrix:
 
     def has_basis_of(self, other: "DesignMatrix") -> bool:
         """Whether rows with the same values in both have the same features. Knots may differ."""
-        same = np.ones(self.columns.shape[1], bool)
-        for name, own in self.makings.variables.items():
-            theirs = other.makings.variables[name]
-            same &= getattr(own, "codes", own) == getattr(theirs, "codes", theirs)
-        return np.allclose(self.columns[:, same], other.columns[:, same], rtol=1e-9)
+        _, own, theirs = np.intersect1d(self._row_keys(), other._row_keys(), return_indices=True)
+        return np.allclose(self.columns[:, own], other.columns[:, theirs], rtol=1e-9)
+
+    def _row_keys(self) -> np.ndarray:
+        keys = np.zeros(self.columns.shape[1], np.uint64)
+        for _, values in sorted(self.makings.variables.items(), key=lambda item: str(item[0])):
+            keys = hash_array(keys) ^ hash_array(getattr(values, "codes", values).astype(float))
+        return keys
 
     def balance_columns(self) -> tuple[tuple[str, ...], Float[np.ndarray, "variable subject"]]:
         """Every term that varies, collinear or not, with every level of a categorical one."""

@@ -125,7 +125,7 @@ def test_it_survives_pickling_and_says_what_it_is(pooled):
         (None, {"truncate": 0.1}, "truncate"),
         (None, {"covariates": ["x"]}, "terms of covariates \\(x \\+ z against x\\)"),
         (None, {"cluster": "site"}, "the cluster column"),
-        (lambda d: d[1:], {}, "number of subjects \\(600 against 599\\)"),
+        (lambda d: d.assign(x=d.x.mask(d.site == 0)), {"missing": "drop"}, "incomplete original"),
         (lambda d: d.assign(E=d.E.clip(0, 1)), {}, "their causes"),
         (lambda d: d.assign(T=d["T"] * 365.25), {}, "nearly all their times"),
     ],

@@ -72,7 +72,6 @@ def test_stacked_imputations_are_pooled(fit, data):
         ("--quantile 50", "--quantile must be"),
         ("--by meno --bootstrap 9", "not supported with --by"),
         ("--imputation k --band", "--band is not supported"),
-        ("--imputation k --by meno", "--by is not supported"),
         ("--report no/a.html", "folder does not exist"),
     ],
 )

@@ -13,6 +13,7 @@ from jaxipw._tidy import tidy
 from jaxipw.analysis.diagnostics import boundary_doubts
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.results._samples import Imputations
+from jaxipw.analysis.results._tables import in_each_imputation
 from jaxipw.core import Cohort, follow_cox
 from jaxipw.inference import TRANSFORMS, Linearised, critical_value, no_nudge, pooled
 from jaxipw.propensity import LinearModel
@@ -21,7 +22,7 @@ from jaxipw.propensity import LinearModel
 def coefficient_table(fits: Imputations, model: str, level: float) -> pd.DataFrame:
     critical_value(level)
     is_cox = one_of("model", model, ("propensity", "censoring", "outcome")) != "propensity"
-    each = [_of_cox(fitted, model) if is_cox else _of_propensity(fitted) for fitted in fits]
+    each = in_each_imputation(lambda x: _of_cox(x, model) if is_cox else _of_propensity(x), fits)
     (axes, estimate, se), pooling = each[0], {}
     if len(fits) > 1:
         designs = [x.cox_designs[model] if is_cox else x.subjects.design for x in fits]

@@ -13,7 +13,7 @@ from jaxipw._options import one_of
 from jaxipw._tidy import tidy
 from jaxipw.analysis.results._curves import within_bounds
 from jaxipw.analysis.results._limits import Errors, Limits
-from jaxipw.analysis.results._tables import Columns, Tables
+from jaxipw.analysis.results._tables import Columns, Tables, which_imputations
 from jaxipw.core import EFFECTS, SEPARABLE_EFFECTS, Quantity, curve_named, supported
 from jaxipw.inference import (
     FEW_EVENTS,
@@ -47,12 +47,17 @@ def contrast_table(tables: Tables, of: str | None, scale: str, reference: Any) -
         found = errors.moments(quantity, base)
         return found._replace(estimate=within_bounds(found.estimate, quantity, errors.fitted))
 
-    result = tables.found(lambda x: against_reference(moments(x), scale, base), TRANSFORMS[name])
-    result = result.without(unknown)
+    def find(errors: Errors) -> Linearised:
+        return against_reference(moments(errors), scale, base).without(unknown)
+
+    result = tables.found(find, TRANSFORMS[name])
     if (undefined := (np.isnan(result.estimate) & ~unknown)[rows]).any():
+        has_zero = np.array(
+            [np.isnan(find(x).estimate[rows][undefined]).any() for x in tables.errors]
+        )
         tables.report(
             f"The ratio is NaN {tables.where(undefined, quantity.axis)}, because an arm's "
-            'estimate is 0 there. scale="difference" is defined.'
+            f'estimate is 0 there{which_imputations(has_zero)}. scale="difference" is defined.'
         )
     limits = tables.limits(quantity, result, TRANSFORMS[name], rows, scale)
     if (counts := tables.evidence(quantity)) is not None:

@@ -14,7 +14,7 @@ from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.results._contrasts import pair_axes
 from jaxipw.analysis.results._evidence import SCARCE_EVENTS, count_events
 from jaxipw.analysis.results._limits import Errors
-from jaxipw.analysis.results._tables import Tables
+from jaxipw.analysis.results._tables import Tables, which_imputations
 from jaxipw.core import HAZARD_RATIOS, Quantity, hazard_ratio_against, supported
 from jaxipw.inference import TRANSFORMS, Linearised, all_but
 from jaxipw.inputs import count, find_arm, show
@@ -44,7 +44,7 @@ def hazard_ratio_table(tables: Tables, kind: str, reference: Any) -> pd.DataFram
     estimate = columns["estimate"]
     unbounded = np.isin(estimate, (0, np.inf)) | (np.isnan(columns["lower"]) & ~np.isnan(estimate))
     columns["lower"][unbounded], columns["upper"][unbounded] = 0, np.inf
-    events = np.min([count_events(each.fitted, [np.inf])[..., 0] for each in tables.errors], axis=0)
+    events = np.stack([count_events(x.fitted, [np.inf])[..., 0] for x in tables.errors], axis=-1)
     for doubt in _doubts(result.estimate[..., 0], result.se[..., 0], events, fitted, base):
         tables.report(doubt)
     return tidy(pair_axes(fitted.subjects.arms, base) | fitted.labels, columns)
@@ -53,7 +53,7 @@ def hazard_ratio_table(tables: Tables, kind: str, reference: Any) -> pd.DataFram
 def _doubts(
     ratio: Float[np.ndarray, "arm cause"],
     se: Float[np.ndarray, "arm cause"],
-    events: Int[np.ndarray, "arm cause"],
+    events: Int[np.ndarray, "arm cause imputation"],
     fitted: Fitted,
     base: int,
 ) -> Iterator[str]:
@@ -61,19 +61,21 @@ def _doubts(
     for arm, cause in np.ndindex(ratio.shape):
         if arm == base:
             continue
-        value, poorer = ratio[arm, cause], min((arm, base), key=lambda k: events[k, cause])
-        fewest, pair = int(events[poorer, cause]), f"arm {show(arms[arm])} to {show(arms[base])}"
+        value, poorer = ratio[arm, cause], min((arm, base), key=lambda k: events[k, cause].min())
+        fewest = int(events[poorer, cause].min())
+        where = which_imputations(events[poorer, cause] == fewest)
+        pair = f"arm {show(arms[arm])} to {show(arms[base])}"
         subject = f"For cause {show(causes[cause])}, the hazard ratio of {pair}"
         if not se[arm, cause] > 0:
             size = "infinite" if value == np.inf else "NaN" if np.isnan(value) else f"{value:.3g}"
             reason = "the data do not bound it, as when the arms are not at risk together"
             if not fewest:
-                reason = f"arm {show(arms[poorer])} has no such events"
+                reason = f"arm {show(arms[poorer])} has no such events{where}"
             elif 0 < value < np.inf:
                 reason = "it is 0 or infinite without a few of the subjects"
             yield f"{subject} is {size}, with no usable error: {reason}. Compare the risks instead."
         elif fewest < SCARCE_EVENTS:
             yield (
-                f"{subject} rests on {count(fewest, 'event')} in arm {show(arms[poorer])}, so its "
-                "interval is only a rough one. Contrasts of the risks have exact limits."
+                f"{subject} rests on {count(fewest, 'event')} in arm {show(arms[poorer])}{where}, "
+                "so its interval is only a rough one. Contrasts of the risks have exact limits."
             )

@@ -1,10 +1,11 @@
 """Wald's test that the effect of treatment is the same in every subgroup."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxipw._errors import InputError, warn
 from jaxipw._options import one_of
@@ -15,6 +16,7 @@ from jaxipw.analysis.results._evidence import SCARCE_EVENTS, count_events, evide
 from jaxipw.analysis.results._hazard_ratios import hazard_ratio_named
 from jaxipw.analysis.results._hypotheses import TESTED_VARIANCES
 from jaxipw.analysis.results._samples import Imputations, Samples
+from jaxipw.analysis.results._tables import in_each_imputation
 from jaxipw.core import HAZARD_RATIOS, curve_named, quantities_of
 from jaxipw.inference import (
     SCALES,
@@ -24,6 +26,7 @@ from jaxipw.inference import (
     critical_value,
     each_arm,
     of_each_arm,
+    pooled_test,
     wald_test,
 )
 from jaxipw.inputs import find_arm, listing
@@ -73,29 +76,37 @@ class _InSubgroup(NamedTuple):
 def interaction_test(samples: Samples, effect: Effect, variance: str) -> pd.DataFrame:
     one_of("variance", variance, TESTED_VARIANCES)
     find_arm(effect.reference, samples.arms)
-    clusters = [x.subjects.cluster_labels for x in samples.fits if x.subjects.cluster is not None]
-    spans = bool(clusters) and clusters[0].append(clusters[1:]).has_duplicates
+    spans = any(map(_clusters_span, zip(*samples.groups.values(), strict=True)))
 
-    def contrasts(fits: Imputations) -> _InSubgroup:
-        return _in_subgroup(fits[0], effect, variance, spans)
+    def contrasts(fits: Imputations) -> list[_InSubgroup]:
+        return in_each_imputation(lambda x: _in_subgroup(x, effect, variance, spans), fits)
 
     each = samples.each(contrasts)
     if len(each) < 2:
         raise InputError(
             f"A test of interaction needs two subgroups, and only {listing([*each])} is left."
         )
-    parts, fitted = list(each.values()), samples.first
-    estimate, covariance = np.concatenate([part.estimate for part in parts]), _covariance(parts)
-    arms = np.array([samples.arms.index(arm) for part in parts for arm in part.arms])
-    df = min((part.df for part in parts if part.df is not None), default=None)
-    found = np.empty((3, *estimate.shape[1:]))
-    for j, t in np.ndindex(estimate.shape[1:]):
-        found[:, j, t] = _test(estimate[:, j, t], covariance[:, :, j, t], arms, df)
+    imputations, fitted = list(zip(*each.values(), strict=True)), samples.first
+    estimate = np.array([np.concatenate([x.estimate for x in parts]) for parts in imputations])
+    covariance = np.array([_covariance(parts) for parts in imputations])
+    arms = np.array([samples.arms.index(arm) for part in imputations[0] for arm in part.arms])
+    df = min((x.df for parts in imputations for x in parts if x.df is not None), default=None)
+    found = np.empty((4, *estimate.shape[2:]))
+    for j, t in np.ndindex(estimate.shape[2:]):
+        found[:, j, t] = _test(estimate[..., j, t], covariance[..., j, t], arms, df)
     _warn_of(each, np.isnan(found[0]).any())
     axis = "cause" if effect.is_hazard_ratio else curve_named(effect.of, fitted.data).axis
     axes = dict(fitted.labels) if axis else {}
     axes |= {} if effect.is_hazard_ratio else {"time": effect.times}
-    return tidy(axes, {"statistic": found[0], "df": found[1].astype(int), "p_value": found[2]})
+    columns = {"statistic": found[0], "df": found[1].astype(int), "p_value": found[2]}
+    if len(imputations) > 1:
+        columns["missing_information"] = found[3]
+    return tidy(axes, columns)
+
+
+def _clusters_span(fits: Sequence[Fitted]) -> bool:
+    clusters = [x.subjects.cluster_labels for x in fits if x.subjects.cluster is not None]
+    return bool(clusters) and clusters[0].append(clusters[1:]).has_duplicates
 
 
 def _in_subgroup(fitted: Fitted, effect: Effect, variance: str, spans: bool) -> _InSubgroup:
@@ -149,7 +160,7 @@ def _lacking(moments: Moments, counts: Evidence) -> Float[np.ndarray, "arm cause
     return np.maximum((np.maximum(upper - estimate, estimate - lower) / z) ** 2 - se**2, 0)
 
 
-def _covariance(parts: list[_InSubgroup]) -> Float[np.ndarray, "contrast contrast cause time"]:
+def _covariance(parts: Sequence[_InSubgroup]) -> Float[np.ndarray, "contrast contrast cause time"]:
     ends, shape = np.cumsum([len(part.arms) for part in parts]), parts[0].estimate.shape[1:]
     covariance = np.zeros((ends[-1], ends[-1], *shape))
     if parts[0].by_cluster is not None:
@@ -163,26 +174,36 @@ def _covariance(parts: list[_InSubgroup]) -> Float[np.ndarray, "contrast contras
 
 
 def _test(
-    estimate: np.ndarray, covariance: np.ndarray, arms: np.ndarray, df: int | None
-) -> tuple[Any, int, Any]:
+    estimate: Float[np.ndarray, "imputation contrast"],
+    covariance: Float[np.ndarray, "imputation contrast contrast"],
+    arms: Int[np.ndarray, " contrast"],
+    df: int | None,
+) -> tuple[Any, int, Any, Any]:
     """Each arm's contrast in every subgroup that has one, against that in the first of them."""
-    known = np.flatnonzero(np.isfinite(estimate))
+    known = np.flatnonzero(np.isfinite(estimate).all(axis=0))
     same_arm = arms[known, None] == arms[known]
     first = same_arm.argmax(axis=1) if len(known) else known
     matrix = (np.eye(len(known)) - np.eye(len(known))[first])[first != np.arange(len(known))]
     if not len(matrix):
-        return np.nan, 0, np.nan
-    spread = matrix @ covariance[np.ix_(known, known)] @ matrix.T
-    return wald_test(Contrasts(matrix @ estimate[known], spread, np.abs(estimate[known]).max()), df)
+        return np.nan, 0, np.nan, np.nan
+    each = [
+        Contrasts(matrix @ values, matrix @ spread @ matrix.T, np.abs(values).max())
+        for values, spread in zip(
+            estimate[:, known], covariance[:, known[:, None], known], strict=True
+        )
+    ]
+    return pooled_test(each, [df]) if len(each) > 1 else (*wald_test(each[0], df), 0)
 
 
-def _warn_of(each: dict[Any, _InSubgroup], is_undefined: bool) -> None:
-    if gaps := [label for label, part in each.items() if not np.isfinite(part.estimate).all()]:
+def _warn_of(each: dict[Any, list[_InSubgroup]], is_undefined: bool) -> None:
+    if gaps := [
+        k for k, parts in each.items() if not np.isfinite([x.estimate for x in parts]).all()
+    ]:
         warn(
             f"Subgroup {listing(gaps)} lacks some contrasts, which are past its follow-up or are "
             "ratios without events. Those tests are of the other subgroups, with fewer df."
         )
-    if scarce := [label for label, part in each.items() if part.is_scarce]:
+    if scarce := [label for label, parts in each.items() if any(x.is_scarce for x in parts)]:
         warn(
             f"In subgroup {listing(scarce)} an arm has under {SCARCE_EVENTS} events of some cause, "
             "so the test of interaction for that cause is only a rough one."

@@ -1,7 +1,7 @@
 """`pool`: one result from the fits of several imputed data sets."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, overload
 
 import numpy as np
@@ -9,12 +9,15 @@ import numpy as np
 from jaxipw._backend import fingerprint
 from jaxipw._errors import InputError, warn
 from jaxipw._manual import documented
+from jaxipw.analysis.diagnostics import subject_counts
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.results._fits import Fit, MultistateFit
 from jaxipw.analysis.results._of_causes import OfCauses
 from jaxipw.analysis.results._of_states import OfStates
 from jaxipw.analysis.results._result import Result
-from jaxipw.analysis.results._samples import Samples
+from jaxipw.analysis.results._samples import Imputations, Samples, in_each_subgroup
+from jaxipw.analysis.results._subgroups import Subgroups
+from jaxipw.analysis.results._tables import in_imputations, which_imputations
 from jaxipw.core import Histories
 from jaxipw.inputs import listing, show
 
@@ -44,6 +47,22 @@ class PooledMultistateFit(_Pooled, OfStates):
     """Those of a `MultistateFit`, pooled over imputations. Make one with `jaxipw.pool`."""
 
 
+class PooledSubgroups(Subgroups):
+    """Those of `Subgroups`, pooled over imputations. Make one with `jaxipw.pool`."""
+
+    @property
+    def fits(self) -> dict[Any, Any]:
+        """The pooled fit of each subgroup that has one, by its label."""
+        return {
+            label: PooledFit(tuple(map(Fit, fits)), self._samples.pooling_notes[label])
+            for label, fits in self._samples.groups.items()
+        }
+
+
+@overload
+def pool(fits: Iterable[Subgroups]) -> PooledSubgroups: ...
+
+
 @overload
 def pool(fits: Iterable[Fit]) -> PooledFit: ...
 
@@ -53,7 +72,7 @@ def pool(fits: Iterable[MultistateFit]) -> PooledMultistateFit: ...
 
 
 @documented
-def pool(fits: Iterable[Any]) -> PooledFit | PooledMultistateFit:
+def pool(fits: Iterable[Any]) -> PooledFit | PooledMultistateFit | PooledSubgroups:
     """Pool the fits of multiply imputed data by Rubin's rules.
 
     Estimates are pooled on the scale of their intervals, such as the log for a ratio. Their tables
@@ -61,7 +80,8 @@ def pool(fits: Iterable[Any]) -> PooledFit | PooledMultistateFit:
     information that the missing values cost. Descriptions, such as balance, are averaged.
 
     Args:
-        fits: A fit for each imputed data set, all made with the same options.
+        fits: A fit for each imputed data set, all made with the same options. They may be
+            those of `fit_subgroups`, and their rows may differ, as when eligibility was imputed.
 
     Returns:
         An object with the tables and figures of a fit, but no bands and no bootstrap.
@@ -77,31 +97,47 @@ def pool(fits: Iterable[Any]) -> PooledFit | PooledMultistateFit:
         1  recurrence    -0.103  0.031                0.000
     """
     given = _checked(fits)
-    first, *others = (each._fitted for each in given)
-    for number, other in enumerate(others, 2):
-        for (name, own), (_, theirs) in zip(_settings(first), _settings(other), strict=True):
-            if own != theirs:
-                raise InputError(
-                    f"Fits 1 and {number} cannot be pooled: they differ in {name} ({own} against "
-                    f"{theirs}). Fit every imputed data set with the same rows and options."
-                )
-    notes = list(_time_doubts(first, others))
-    for note in notes:
-        warn(note)
-    if not notes and all(_has_same_weights(first, other) for other in others):
-        notes.append("The fits are all the same, so imputation adds nothing to their errors.")
+    each = [one._samples for one in given]
+    for number, other in enumerate(each[1:], 2):
+        if difference := next(_differences(each[0], other), None):
+            raise InputError(f"Fits 1 and {number} cannot be pooled: they differ in {difference}")
+    if isinstance(given[0], Subgroups):
+        return PooledSubgroups(_of_subgroups(each))
     kind = PooledFit if isinstance(given[0], Fit) else PooledMultistateFit
-    return kind(given, tuple(notes))
+    return kind(given, _notes(tuple(one.first for one in each)))
+
+
+def _of_subgroups(each: list[Samples]) -> Samples:
+    def pool_one(label: Any) -> tuple[Imputations, tuple[str, ...]]:
+        if (lacking := np.array([label not in one.groups for one in each])).any():
+            reason = each[lacking.argmax()].failures.get(label, "Nobody is in it.")
+            raise InputError(f"It has no fit{which_imputations(lacking)}. {reason}")
+        fits = tuple(one.groups[label][0] for one in each)
+        for arm in each[0].arms:
+            lacking = np.array([arm not in fitted.subjects.arms for fitted in fits])
+            if lacking.any() and not lacking.all():
+                raise InputError(f"Nobody in it is in arm {show(arm)}{which_imputations(lacking)}.")
+        return fits, _notes(fits)
+
+    labels = {label: label for one in each for label in (*one.groups, *one.failures)}
+    made, failures = in_each_subgroup(pool_one, labels)
+    return replace(
+        each[0],
+        groups={label: fits for label, (fits, _) in made.items()},
+        notes=tuple(in_imputations([list(one.notes) for one in each])),
+        failures=failures,
+        pooling_notes={label: notes for label, (_, notes) in made.items()},
+    )
 
 
 def _checked(fits: Any) -> tuple[Any, ...]:
     fits = fits.values() if isinstance(fits, Mapping) else fits
     given = tuple(fits) if isinstance(fits, Iterable) else (fits,)
     for number, each in enumerate(given, 1):
-        if not isinstance(each, Fit | MultistateFit):
+        if not isinstance(each, Fit | MultistateFit | Subgroups) or type(each) is PooledSubgroups:
             raise InputError(
-                f"pool takes the results of fit or of fit_multistate, but item {number} is of type "
-                f"{type(each).__name__}. For subgroups, pool the `fits` of each subgroup in turn."
+                "pool takes the results of fit, fit_subgroups or fit_multistate, but item "
+                f"{number} is of type {type(each).__name__}."
             )
     if len(given) < 2:
         raise InputError(f"pool needs the fits of at least 2 imputations, but has {len(given)}.")
@@ -119,16 +155,47 @@ class _Setting:
         return self.text
 
 
-def _settings(fitted: Fitted) -> Iterator[tuple[str, Any]]:
+def _differences(first: Samples, other: Samples) -> Iterator[str]:
+    """Those that imputation cannot explain."""
+    for (name, own), (_, theirs) in zip(_settings(first), _settings(other), strict=True):
+        if own != theirs:
+            yield f"{name} ({own} against {theirs}). Give every fit the same options."
+    if _n_rows(first) == _n_rows(other) and _is_incomplete(first) != _is_incomplete(other):
+        yield (
+            "their missing values, for which only one of them lost rows. Leave out the incomplete "
+            "original, and pool only the imputed data sets."
+        )
+    fewer, more = sorted(
+        (np.concatenate([fitted.spells.exit for fitted in x.fits]) for x in (first, other)), key=len
+    )
+    if np.isin(fewer, more).mean() < _LEAST_SHARED_TIMES:
+        yield (
+            "nearly all their times, so they are of different subjects or in different units. "
+            "Impute one cohort."
+        )
+
+
+def _n_rows(samples: Samples) -> int:
+    subjects = samples.first.subjects
+    return len(subjects.input_index if subjects.within is None else subjects.within[0])
+
+
+def _is_incomplete(samples: Samples) -> bool:
+    return bool(samples.notes) or any(subject_counts(fitted)[1] for fitted in samples.fits)
+
+
+def _settings(samples: Samples) -> Iterator[tuple[str, Any]]:
+    fitted = samples.first
     subjects, data, estimator = fitted.subjects, fitted.data, fitted.data.estimator
     yield (
         "their kind",
         f"clock={data.clock!r}" if isinstance(data, Histories) else "competing risks",
     )
+    yield "the column of subgroups", show(samples.by)
     for role in _ROLES:
         yield f"the {role} column", show(subjects.columns.get(role))
     yield "the reference arm", show(subjects.arms[0])
-    for name, labels in ({"arm": subjects.arms} | fitted.labels).items():
+    for name, labels in ({"arm": samples.arms} | fitted.labels).items():
         yield f"their {name}s", _Setting(tuple(labels), listing(labels, 10))
     yield "the estimand", show(estimator.estimand)
     yield "the method", show(estimator.method)
@@ -139,26 +206,31 @@ def _settings(fitted: Fitted) -> Iterator[tuple[str, Any]]:
         terms = sorted(designs[option].makings.terms) if option in designs else None
         yield f"the terms of {option}", "none" if terms is None else " + ".join(terms) or "1"
     yield "the unit of time", fitted.time_unit
-    yield "the number of subjects", f"{len(subjects.arm):,}"
 
 
-def _time_doubts(first: Fitted, others: list[Fitted]) -> Iterator[str]:
-    """Imputations are of one cohort, whatever the order of its rows."""
-    own = first.spells.exit
-    for number, other in enumerate(others, 2):
-        if np.isin(own, other.spells.exit).mean() < _LEAST_SHARED_TIMES:
-            raise InputError(
-                f"Fits 1 and {number} cannot be pooled: they differ in nearly all their times, so "
-                "they are of different subjects or in different units. Impute one cohort."
-            )
-    differ = [not np.array_equal(np.sort(own), np.sort(other.spells.exit)) for other in others]
-    if any(differ):
-        yield (
-            f"Fits 1 and {2 + differ.index(True)} differ in their follow-up times. Pooling is "
-            "right only if those were imputed, and not if the fits are of different subjects."
+def _notes(fits: Imputations) -> tuple[str, ...]:
+    first, *others = fits
+    sizes, times = [subject_counts(x)[0] for x in fits], [np.sort(x.spells.exit) for x in fits]
+    differ = [not np.array_equal(times[0], other) for other in times]
+    if min(sizes) < max(sizes):
+        doubt = (
+            f"The imputations have from {min(sizes):,} to {max(sizes):,} subjects. Pooling is "
+            "right only if what decides who is included, such as eligibility or a subgroup, was "
+            "imputed."
         )
+    elif any(differ):
+        doubt = (
+            f"Fits 1 and {1 + differ.index(True)} differ in their follow-up times. Pooling is "
+            "right only if those were imputed, or what decides who is included."
+        )
+    elif all(_is_same(first, other) for other in others):
+        return ("The fits are all the same, so imputation adds nothing to their errors.",)
+    else:
+        return ()
+    warn(doubt)
+    return (doubt,)
 
 
-def _has_same_weights(first: Fitted, other: Fitted) -> bool:
-    pairs = (first.spells.weight, other.spells.weight), (first.spells.status, other.spells.status)
-    return all(np.array_equal(*pair) for pair in pairs) and not first.cox_designs
+def _is_same(first: Fitted, other: Fitted) -> bool:
+    own, theirs = ((*x.spells, x.subjects.cluster) for x in (first, other))
+    return all(map(np.array_equal, own, theirs)) and not first.cox_designs

@@ -5,10 +5,11 @@ several. Estimates are pooled over imputations, descriptions are averaged over t
 of subgroups are stacked.
 """
 
+import re
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,13 +18,11 @@ from jaxipw._errors import EstimationError, InputError, gathering, warn
 from jaxipw._limits import MAX_TIMES
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.results._delta_method import errors_of
-from jaxipw.analysis.results._tables import Tables
+from jaxipw.analysis.results._tables import Made, Part, Tables
 from jaxipw.core import curve_named
 from jaxipw.inputs import show
 
 Imputations = tuple[Fitted, ...]
-Part = TypeVar("Part")
-Made = TypeVar("Made")
 
 
 class Settings(NamedTuple):
@@ -48,12 +47,13 @@ class Samples:
     groups: dict[Any, Imputations]  # under None, if there are no subgroups
     arms: tuple[Any, ...]  # of which a subgroup may lack some
     by: Hashable | None = None  # the column of the subgroups
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # of the rows that are in no subgroup
     failures: dict[Any, str] = field(default_factory=dict)  # why other subgroups have no fit
+    pooling_notes: dict[Any, tuple[str, ...]] = field(default_factory=dict)  # of each sample
 
     @classmethod
     def whole(cls, *fits: Fitted, notes: tuple[str, ...] = ()) -> "Samples":
-        return cls({None: fits}, fits[0].subjects.arms, notes=notes)
+        return cls({None: fits}, fits[0].subjects.arms, pooling_notes={None: notes})
 
     @property
     def fits(self) -> list[Fitted]:
@@ -151,15 +151,32 @@ def averaged(tables: list[pd.DataFrame]) -> pd.DataFrame:
         return first
     labels = [name for name in _LABELS if name in first]
     keys = [list(map(_key, table[labels].itertuples(index=False))) for table in tables]
-    place, _ = pd.factorize(pd.Series([key for each in keys for key in each], dtype=object))
     every = pd.concat(tables, ignore_index=True)
-    rows = every.iloc[np.unique(place, return_index=True)[1]][labels].reset_index(drop=True)
     if all(each == keys[0] for each in keys):  # which allows for times that are repeated
         place, rows = np.tile(np.arange(len(first)), len(tables)), first[labels]
+    else:
+        order = {key: k for k, key in enumerate(_merged(keys))}
+        place = np.array([order[key] for each in keys for key in each])
+        rows = every.iloc[np.unique(place, return_index=True)[1]][labels].reset_index(drop=True)
     for name in first.columns.difference(labels, sort=False):
         count = np.bincount(place) if "ratio" in name else len(tables)
         rows = rows.assign(**{name: np.bincount(place, every[name]) / count})
     return rows
+
+
+def _merged(keys: list[list[tuple[Any, ...]]]) -> list[tuple[Any, ...]]:
+    """Each new key follows the one that it follows in its own table, within its variable."""
+    rank: dict[tuple[Any, ...], tuple[int, ...]] = {}
+    for number, each in enumerate(keys):
+        after: tuple[int, ...] = ()
+        for position, key in enumerate(each):
+            after = rank.get(key, after)
+            rank.setdefault(key, (*after, -number, position))
+    variables: dict[str, list[tuple[Any, ...]]] = {}
+    for key in sorted(rank, key=rank.__getitem__):
+        # A balance table has the level in brackets after the name.
+        variables.setdefault(re.sub(r"\[.*?\]", "[]", str(key[0])), []).append(key)
+    return [key for each in variables.values() for key in each]
 
 
 def _key(labels: tuple[Any, ...]) -> tuple[Any, ...]:

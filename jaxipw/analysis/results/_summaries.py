@@ -9,6 +9,7 @@ from jaxipw._errors import InputError
 from jaxipw._summary import Summary
 from jaxipw.analysis.diagnostics import MISSING, baseline_table, describe
 from jaxipw.analysis.results._samples import Imputations, Samples, averaged, in_subgroup, left_out
+from jaxipw.analysis.results._tables import in_imputations
 from jaxipw.inputs import listing
 
 
@@ -38,29 +39,17 @@ def _known(baseline: pd.DataFrame) -> pd.DataFrame:
 
 
 def summary_of(samples: Samples) -> Summary:
-    each = [describe(fitted) for fitted in samples.fits]
-    if samples.by is not None:
-        return _of_subgroups(samples, dict(zip(samples.groups, each, strict=True)))
-    return each[0] if len(each) == 1 else _of_imputations(samples, each)
+    each = {
+        label: _of_sample(fits, samples.pooling_notes.get(label, ()))
+        for label, fits in samples.groups.items()
+    }
+    return each[None] if samples.by is None else _of_subgroups(samples, each)
 
 
-def in_imputations(each: list[list[str]]) -> list[str]:
-    """The notes of each imputation. Those that begin alike are given once, as the first has it."""
-    alike: dict[str, dict[int, str]] = {}
-    for number, notes in enumerate(each, 1):
-        for note in notes:
-            kind = "".join(letter for letter in note if letter.isalpha())
-            alike.setdefault(kind, {}).setdefault(number, note)
-    gathered = []
-    for notes_by_number in alike.values():
-        (first, note), *others = notes_by_number.items()
-        is_common = list(notes_by_number.values()) == [note] * len(each)
-        likewise = f", and likewise in {listing([k for k, _ in others])}" * bool(others)
-        gathered.append(note if is_common else f"In imputation {first}{likewise}: {note}")
-    return gathered
-
-
-def _of_imputations(samples: Samples, each: list[Summary]) -> Summary:
+def _of_sample(fits: Imputations, pooling_notes: tuple[str, ...]) -> Summary:
+    each = [describe(fitted) for fitted in fits]
+    if len(each) == 1:
+        return each[0]
     facts = {
         name: fact + " (in the first imputation)" * any(x.facts.get(name) != fact for x in each)
         for name, fact in each[0].facts.items()
@@ -69,7 +58,7 @@ def _of_imputations(samples: Samples, each: list[Summary]) -> Summary:
         f"{len(each)}, each with its own models, pooled by Rubin's rules. The counts and weights "
         "below are those of the first"
     )
-    notes = [*samples.notes, *in_imputations([list(one.notes) for one in each])]
+    notes = [*pooling_notes, *in_imputations([list(one.notes) for one in each])]
     return replace(each[0], facts=facts, notes=notes)
 
 

@@ -1,14 +1,14 @@
 """What every table shares: from estimates and errors to its columns, with their warnings."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Bool
 
-from jaxipw._errors import InputError, warn
+from jaxipw._errors import InputError, gathering, warn
 from jaxipw._limits import MAX_TABLE_ROWS, at_most
 from jaxipw._options import one_of
 from jaxipw.analysis.diagnostics import loss_doubts
@@ -33,6 +33,8 @@ from jaxipw.inputs import count, listing
 POINTWISE = "estimate", "se", "lower", "upper"
 
 Columns = dict[str, Cells]
+Part = TypeVar("Part")
+Made = TypeVar("Made")
 
 
 @dataclass(frozen=True)
@@ -66,8 +68,12 @@ class Tables:
 
     def found(self, find: Callable[[Errors], Linearised], transform: Transform) -> Linearised:
         """What `find` gives for the fit or, pooled on that scale, for the imputations."""
-        each = [find(errors)._replace(df=errors.df) for errors in self.errors]
+        each = in_each_imputation(lambda errors: find(errors)._replace(df=errors.df), self.errors)
         return pooled(each, transform) if self.is_pooled else each[0]
+
+    def warn_of(self, doubts: Callable[[Errors], Iterable[str]]) -> None:
+        for doubt in in_imputations([list(doubts(errors)) for errors in self.errors]):
+            warn(doubt)
 
     def limits(
         self,
@@ -136,19 +142,18 @@ class Tables:
         """The times past the end of each arm's follow-up. Those that are too late earn warnings."""
         fitted, times = self.fitted, self.grid.at
         if self.grid.is_named:
-            for doubt in loss_doubts(fitted, of, times):
-                warn(doubt)
+            self.warn_of(lambda errors: loss_doubts(errors.fitted, of, errors.grid.at))
         labels = np.array(fitted.subjects.arms, object)[arms]
-        ends = np.min([each.fitted.axis_of(of).known_until[arms] for each in self.errors], axis=0)
+        each = np.array([errors.fitted.axis_of(of).known_until[arms] for errors in self.errors])
         ended = [
-            f"{end:g} in arm {arm!r}"
-            for arm, end in zip(labels, ends.min(axis=1), strict=True)
-            if end < times.max()
+            f"{ends.min():g} in arm {arm!r}{which_imputations(ends == ends.min())}"
+            for arm, ends in zip(labels, each.min(axis=2).T, strict=True)
+            if ends.min() < times.max()
         ]
         if ended:
             what = "Follow-up of a state" if fitted.is_on_durations(of) else "Follow-up"
             self.report(f"{what} ends at time {' and '.join(ended)}, so later estimates are NaN.")
-        return times > ends[:, :, None]
+        return times > each.min(axis=0)[:, :, None]
 
     def check_size(self, quantity: Quantity) -> None:
         rows = self.fitted.data.n_arms * math.prod(map(len, self.axes(quantity.axis).values()))
@@ -166,3 +171,38 @@ class Tables:
             return where
         labels = np.array(self.fitted.labels[axis], object)[cells.any(axis=(0, 2))]
         return f"for {axis} {listing(labels)} {where}"
+
+
+def which_imputations(holds: Bool[np.ndarray, " imputation"]) -> str:
+    """Words to add to a statement that is not true of them all."""
+    return "" if holds.all() else f" in imputation {listing(1 + np.flatnonzero(holds))}"
+
+
+def in_each_imputation(make: Callable[[Part], Made], parts: Sequence[Part]) -> list[Made]:
+    """Warnings name their imputation, unless all give them."""
+    made, said = [], []
+    for part in parts:
+        with gathering() as messages:
+            made.append(make(part))
+        said.append(messages)
+    for message in in_imputations(said):
+        warn(message)
+    return made
+
+
+def in_imputations(each: list[list[str]]) -> list[str]:
+    """The notes of each imputation. Those that begin alike are given once, as the first has it."""
+    if len(each) == 1:
+        return each[0]
+    alike: dict[str, dict[int, str]] = {}
+    for number, notes in enumerate(each, 1):
+        for note in notes:
+            kind = "".join(letter for letter in note if letter.isalpha())
+            alike.setdefault(kind, {}).setdefault(number, note)
+    gathered = []
+    for notes_by_number in alike.values():
+        (first, note), *others = notes_by_number.items()
+        is_common = list(notes_by_number.values()) == [note] * len(each)
+        likewise = f", and likewise in {listing([k for k, _ in others])}" * bool(others)
+        gathered.append(note if is_common else f"In imputation {first}{likewise}: {note}")
+    return gathered

@@ -51,11 +51,13 @@ def methods_paragraph(brief: Brief) -> str:
 
 def _subjects(brief: Brief) -> Iterator[str]:
     samples = brief.samples
-    counts = [subject_counts(fits[0]) for fits in samples.groups.values()]
-    analysed, dropped, weightless = np.sum(counts, axis=0)
+    counts = np.sum([list(map(subject_counts, fits)) for fits in samples.groups.values()], axis=0)
+    analysed, dropped, weightless = counts.mean(axis=0).round().astype(int)
+    fewest, most = counts[:, 0].min(), counts[:, 0].max()
     yield (
         f"We compared the arms of {brief.column('treatment')} ({_joined(samples.arms)}) in "
         f"{count(analysed, 'subject')}"
+        + f" on average ({fewest:,} to {most:,} in an imputation)" * bool(fewest < most)
         + f", of whom {weightless:,} had a weight of 0" * bool(weightless)
         + f", after leaving out {dropped:,} with missing values" * bool(dropped)
         + "."
