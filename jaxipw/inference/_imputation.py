@@ -49,7 +49,7 @@ def pooled_test(
     return statistic, count, fdtrc(count, np.minimum(df, 1e9), statistic / count), missing
 
 
-def _test_df(increase: ByTest, n_contrasts: int, n_imputations: int) -> ByTest:
+def _test_df(increase: Any, n_contrasts: int, n_imputations: int) -> ByTest:
     """Li, Raghunathan and Rubin's, from the relative increase in variance."""
     between = n_contrasts * (n_imputations - 1)
     if between > 4:

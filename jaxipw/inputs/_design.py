@@ -66,7 +66,8 @@ class DesignMatrix:
     def _row_keys(self) -> np.ndarray:
         keys = np.zeros(self.columns.shape[1], np.uint64)
         for _, values in sorted(self.makings.variables.items(), key=lambda item: str(item[0])):
-            keys = hash_array(keys) ^ hash_array(getattr(values, "codes", values).astype(float))
+            numbers = np.asarray(getattr(values, "codes", values), float)
+            keys = hash_array(keys) ^ hash_array(numbers)
         return keys
 
     def balance_columns(self) -> tuple[tuple[str, ...], Float[np.ndarray, "variable subject"]]:

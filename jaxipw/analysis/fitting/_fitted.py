@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, Int, PyTree
 
 from jaxipw._backend import default_device, run_compiled
 from jaxipw.analysis.fitting._resizing import resize_cohort
@@ -108,6 +108,15 @@ class Fitted:
         """Of each arm."""
         arms = range(self.data.n_arms)
         return [Jumps.of(self.spells.where(self.spells.arm == arm)) for arm in arms]
+
+    @cached_property
+    def outsized(self) -> Int[np.ndarray, " heavy"]:
+        """The subjects with over 10 times the mean weight of their arm."""
+        weight, found = self.weighting.weight, []
+        for arm in range(self.data.n_arms):
+            own = weight * (self.subjects.arm == arm)
+            found.append(np.flatnonzero(own > 10 * own.sum() / np.count_nonzero(own)))
+        return np.concatenate(found)
 
     @property
     def sizes(self) -> tuple[int, int, int]:

@@ -12,6 +12,7 @@ from jaxipw._errors import InputError
 from jaxipw._options import one_of
 from jaxipw._tidy import tidy
 from jaxipw.analysis.results._curves import within_bounds
+from jaxipw.analysis.results._leverage import watched
 from jaxipw.analysis.results._limits import Errors, Limits
 from jaxipw.analysis.results._tables import Columns, Tables, which_imputations
 from jaxipw.core import EFFECTS, SEPARABLE_EFFECTS, Quantity, curve_named, supported
@@ -47,8 +48,10 @@ def contrast_table(tables: Tables, of: str | None, scale: str, reference: Any) -
         found = errors.moments(quantity, base)
         return found._replace(estimate=within_bounds(found.estimate, quantity, errors.fitted))
 
+    @cache
     def find(errors: Errors) -> Linearised:
-        return against_reference(moments(errors), scale, base).without(unknown)
+        result = against_reference(moments(errors), scale, base)
+        return watched(errors, quantity, result.without(unknown), rows)
 
     result = tables.found(find, TRANSFORMS[name])
     if (undefined := (np.isnan(result.estimate) & ~unknown)[rows]).any():
@@ -96,9 +99,13 @@ def separable_table(tables: Tables, arm: Any) -> pd.DataFrame:
     compared, cif = _compared_arm(fitted.subjects.arms, arm), curve_named("cif", fitted.data)
     tables.check_size(cif)
     unknown = np.logical_or(*tables.unknown(cif, [0, compared]))[None]
-    result = tables.found(lambda x: each_arm(*x.moments(SEPARABLE_EFFECTS)[:2]), _PLAIN)
-    result = result.without(unknown)
     rows = slice(len(EFFECTS) * (compared - 1), len(EFFECTS) * compared)
+
+    def find(errors: Errors) -> Linearised:
+        result = each_arm(*errors.moments(SEPARABLE_EFFECTS)[:2])
+        return watched(errors, SEPARABLE_EFFECTS, result.without(unknown), rows)
+
+    result = tables.found(find, _PLAIN)
     limits, counts = tables.limits(SEPARABLE_EFFECTS, result, _PLAIN, rows), tables.evidence(cif)
     if counts is not None and counts.events[[0, compared]].min() < FEW_EVENTS:
         each = _each_arm(tables, lambda errors: errors.moments(cif), counts)

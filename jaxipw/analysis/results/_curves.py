@@ -10,6 +10,7 @@ from jaxipw._errors import InputError
 from jaxipw._host import empty
 from jaxipw._tidy import label_columns, tidy, with_values
 from jaxipw.analysis.fitting import Fitted
+from jaxipw.analysis.results._leverage import watched
 from jaxipw.analysis.results._limits import Errors, Limits
 from jaxipw.analysis.results._own import OwnEstimate
 from jaxipw.analysis.results._tables import POINTWISE, Columns, Tables
@@ -38,11 +39,14 @@ def curve_table(tables: Tables, of: str | None) -> pd.DataFrame:
 
 
 def _of_each_cell(tables: Tables, quantity: Quantity, transform: Transform) -> Columns:
+    unknown = tables.unknown(quantity)
+
     def find(errors: Errors) -> Linearised:
         estimate, variance, _ = errors.moments(quantity)
-        return each_arm(within_bounds(estimate, quantity, errors.fitted), variance)
+        result = each_arm(within_bounds(estimate, quantity, errors.fitted), variance)
+        return watched(errors, quantity, result.without(unknown))
 
-    result = tables.found(find, transform).without(tables.unknown(quantity))
+    result = tables.found(find, transform)
     limits = tables.limits(quantity, result, transform)
     if (counts := tables.evidence(quantity)) is not None:
         limits = limits._replace(exact=of_each_arm(result.estimate, result.se, counts))
@@ -64,7 +68,9 @@ def _of_each_step(
     distinct = finish()
     result = each_arm(within_bounds(distinct.estimate, quantity, errors.fitted), distinct.variance)
     columns = distinct.spread(tables.pointwise(result, limits), unknown, cells)
-    result = result._replace(estimate=columns["estimate"], se=columns["se"])
+    result = watched(
+        errors, quantity, result._replace(estimate=columns["estimate"], se=columns["se"])
+    )
     if counts is not None:
         limits = limits._replace(exact=of_each_arm(result.estimate, result.se, counts))
     return labels, _kept_probable(tables.finished(columns, result, limits), quantity, tables)

@@ -12,10 +12,13 @@ from jaxipw.analysis.diagnostics import loss_doubts
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.results._delta_method import errors_of
 from jaxipw.analysis.results._evidence import arms_under_null
+from jaxipw.analysis.results._leverage import watch_contrasts
 from jaxipw.analysis.results._samples import Imputations
+from jaxipw.analysis.results._tables import in_each_imputation
 from jaxipw.core import LOG_RANK, curve_named, supported
 from jaxipw.inference import (
     Contrasts,
+    Moments,
     equality,
     of_log_rank,
     of_time_lost,
@@ -38,7 +41,8 @@ def equality_test(fits: Imputations, of: str, horizon: Any, variance: str) -> pd
         )
     else:
         _check_horizon(fits, fits[0].grid(end))
-    each, degrees = zip(*(_contrasts(fitted, end, variance) for fitted in fits), strict=True)
+    parts = in_each_imputation(lambda fitted: _contrasts(fitted, end, variance), fits)
+    each, degrees = zip(*parts, strict=True)
     found: Any = pooled_test(each, degrees) if len(fits) > 1 else wald_test(each[0], degrees[0])
     causes = np.array(fits[0].labels["cause"], object)
     if np.isnan(found[0]).any():
@@ -57,6 +61,8 @@ def _contrasts(fitted: Fitted, horizon: float | None, variance: str) -> tuple[Co
     quantity = LOG_RANK if is_log_rank else curve_named("time_lost", fitted.data)
     errors, end = errors_of(fitted, grid, variance), np.inf if is_log_rank else grid.at[0]
     estimate, covariance = errors.arm_covariance(quantity)
+    if not is_log_rank:
+        watch_contrasts(errors, quantity, Moments.among(estimate, covariance), "difference", 0)
     by_cause = np.moveaxis(covariance[..., 0], -1, 0)
     null = np.zeros_like(by_cause)
     for j, arms in enumerate(arms_under_null(fitted, end)):

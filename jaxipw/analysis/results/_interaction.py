@@ -15,6 +15,7 @@ from jaxipw.analysis.results._delta_method import errors_of
 from jaxipw.analysis.results._evidence import SCARCE_EVENTS, count_events, evidence
 from jaxipw.analysis.results._hazard_ratios import hazard_ratio_named
 from jaxipw.analysis.results._hypotheses import TESTED_VARIANCES
+from jaxipw.analysis.results._leverage import watch_contrasts
 from jaxipw.analysis.results._samples import Imputations, Samples
 from jaxipw.analysis.results._tables import in_each_imputation
 from jaxipw.core import HAZARD_RATIOS, curve_named, quantities_of
@@ -124,6 +125,9 @@ def _in_subgroup(fitted: Fitted, effect: Effect, variance: str, spans: bool) -> 
         values = np.where(np.isnan(Moments.among(values, covariance).variance), np.nan, values)
     else:
         values = np.where(grid.at > fitted.calendar.known_until[:, :, None], np.nan, values)
+        watch_contrasts(
+            errors, quantity, Moments.among(values, covariance, base), effect.scale, base
+        )
         if effect.scale == "ratio":
             values = np.where(values > 0, values, np.nan)
             values, slope = np.log(values), np.nan_to_num(1 / values)

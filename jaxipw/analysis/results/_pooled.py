@@ -232,5 +232,5 @@ def _notes(fits: Imputations) -> tuple[str, ...]:
 
 
 def _is_same(first: Fitted, other: Fitted) -> bool:
-    own, theirs = ((*x.spells, x.subjects.cluster) for x in (first, other))
-    return all(map(np.array_equal, own, theirs)) and not first.cox_designs
+    arrays: list[Any] = [(*x.spells, x.subjects.cluster) for x in (first, other)]
+    return all(map(np.array_equal, *arrays)) and not first.cox_designs
