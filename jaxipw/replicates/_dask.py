@@ -6,7 +6,7 @@ from concurrent.futures import Executor, Future
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from distributed import Client, WorkerPlugin, get_worker
+from distributed import Client, SchedulerPlugin, WorkerPlugin, get_worker
 
 from jaxipw.replicates._engine import Finished
 from jaxipw.replicates._job import Job
@@ -14,6 +14,7 @@ from jaxipw.replicates._parcel import Parcel, machine_here, portable
 from jaxipw.replicates._sizing import Assignment, Budget, Machine
 
 _RECOUNT_SECONDS = 1.0
+_DELIVERIES = 5  # attempts, since the parcel itself may be what kills the workers
 
 
 class _Delivery(WorkerPlugin):
@@ -59,7 +60,8 @@ def cluster_workers(
     parcel = Parcel(assigned, threads, devices)
     executor = client.get_executor(pure=False)
     try:
-        client.register_plugin(_Delivery(parcel), name=parcel.name)
+        client.register_plugin(_sweeper(client.id, parcel.name), name=parcel.name)
+        _deliver(client, parcel)
         yield Cluster(client, executor, parcel.name, assigned)
     finally:
         # Failing to tidy a cluster that is going away must not cost the results or hide an error.
@@ -67,6 +69,32 @@ def cluster_workers(
             executor.shutdown(wait=False)
         with suppress(Exception):
             client.unregister_worker_plugin(parcel.name)
+        with suppress(Exception):
+            client.unregister_scheduler_plugin(parcel.name)
+
+
+def _deliver(client: Client, parcel: Parcel) -> None:
+    for attempts_left in reversed(range(_DELIVERIES)):
+        try:
+            client.register_plugin(_Delivery(parcel), name=parcel.name)
+            return
+        except OSError:  # a worker died before it could answer
+            if not attempts_left or client.status != "running":
+                raise
+
+
+def _sweeper(owner: str, name: str) -> SchedulerPlugin:
+    """Takes a parcel off the cluster if its client goes without doing so, as when it is killed."""
+
+    # A local class travels by value, so the scheduler does not have to import JAX.
+    class Sweeper(SchedulerPlugin):
+        def remove_client(self, scheduler: Any, client: str) -> None:
+            if client == owner:
+                scheduler.remove_plugin(name)
+                if name in scheduler.worker_plugins:
+                    scheduler.loop.add_callback(scheduler.unregister_worker_plugin, None, name)
+
+    return Sweeper()
 
 
 def _describe_worker(devices: str | None) -> Machine:
