@@ -6,6 +6,7 @@ from jaxipw._backend._code import Trace, code_digest, digest_of, seen_part, trac
 from jaxipw._backend._executables import executable, replicate_options
 from jaxipw._backend._fingerprint import attributes, fingerprint
 from jaxipw._backend._foreign import explained, lacks_reverse_mode, name_of
+from jaxipw._backend._identity import settings
 from jaxipw._backend._lapack import without_deadlock
 from jaxipw._backend._memo import Memo
 from jaxipw._backend._padding import COLUMNS, SMALL, bucket, resize, round_up, slot_bucket
@@ -16,7 +17,7 @@ from jaxipw._backend._platforms import (
     map_each,
     map_in_batches,
 )
-from jaxipw._backend._precision import pinned_settings, require_float64
+from jaxipw._backend._precision import pinned_settings, require_float64, usual_rules
 from jaxipw._backend._recurrence import Links, along, carried, linked_recurrence, recurrence, shift
 from jaxipw._backend._sorting import count_up_to, namespace, put, running_count, search, sort_within
 
@@ -60,11 +61,13 @@ __all__ = [
     "safe_divide",
     "search",
     "seen_part",
+    "settings",
     "shift",
     "slot_bucket",
     "sort_within",
     "sum_in_blocks",
     "sum_leading",
     "trace_of",
+    "usual_rules",
     "without_deadlock",
 ]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipw._backend._executables import compiler_options, executable
+from jaxipw._backend._identity import settings
 from jaxipw._backend._memo import Memo
 from jaxipw._backend._precision import pinned_settings
 
@@ -39,7 +40,8 @@ def run_compiled(function: Callable[..., Any], *arguments: Any, rows: int, passe
             (function, structure, statics),
             compiler_options(device.platform, rows, passes),
         )
-        key = identity, device, tuple(options), tuple((x.shape, x.dtype) for x in arrays)
+        shapes = tuple((x.shape, x.dtype) for x in arrays)
+        key = identity, device, tuple(options), shapes, settings()
         compiled = _programs.get(
             key, lambda: executable(program, arrays, identity, options, device)
         )

@@ -68,7 +68,7 @@ def executable(
         # JAX releases disagree on how to construct the sharding of a single device.
         here = jax.device_put(np.zeros(()), device).sharding
         program = jax.jit(function, in_shardings=here, out_shardings=here, keep_unused=True)
-        with _tracing:
+        with _tracing, jax.disable_jit(False):
             traced = program.trace(*arrays)
             return traced, traced.lower()
 
@@ -81,17 +81,28 @@ def executable(
         program = f"{lowered.out_tree} {lowered.as_text()} {constants_in(traced.jaxpr)}"
         if "callback" in program:  # which is the address of a Python function
             check_callbacks(equations_in(traced.jaxpr))
-            return lowered.compile(options)
+            return _compile(lowered, options)
     shapes = [(array.shape, str(array.dtype)) for array in arrays]
     text = f"{surroundings(device)} {options} {shapes} {program}"
     key = hashlib.sha256(text.encode()).hexdigest()
     if (stored := _disk.read(key)) is not None:
         with suppress(Exception):  # it is compiled afresh, and replaced
             return _load(stored, device)
-    compiled = (lowered or trace()[1]).compile(options)
+    compiled = _compile(lowered or trace()[1], options)
     with suppress(Exception):  # not every program, or back end, can be stored
         _disk.write(key, pickle.dumps(serialize(compiled)))
     return compiled
+
+
+def _compile(lowered: Lowered, options: Options) -> Compiled:
+    """Options only save time, so one that this release of XLA rejects is left out."""
+    try:
+        return lowered.compile(options)
+    except Exception as error:
+        accepted = {name: value for name, value in options.items() if name not in str(error)}
+        if accepted == options:
+            raise
+    return _compile(lowered, accepted)
 
 
 def _load(stored: bytes, device: Any) -> Compiled:

@@ -18,10 +18,17 @@ from types import FunctionType
 from typing import Any
 
 import jax
+import jaxlib.version
+from jax.extend.backend import get_compile_options
+
+from jaxipw._host import available_cores
 
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = "jax", "jaxlib", "numpy", "optax"
-_NO_EFFECT = re.compile("log|cache|dump|traceback")  # among the names of JAX's settings
+_NO_EFFECT = re.compile("_log|cache|dump|traceback")  # among the names of JAX's settings
+_SETTINGS = sorted(name for name in jax.config.values if not _NO_EFFECT.search(name))
+_VARIABLES = "NPROC", "PJRT_NPROC", "LIBTPU_INIT_ARGS"  # XLA's count of threads, and a TPU's flags
+_FIRST_CORES = available_cores()
 _PROCESSOR = re.compile(r"(vendor_id|model|cpu family|flags|Features|CPU (implementer|part))\b")
 
 
@@ -63,10 +70,18 @@ def _is_ours(definition: Any) -> bool:
 
 def surroundings(device: Any) -> str:
     """Everything besides the function and its arguments."""
-    settings = {k: v for k, v in jax.config.values.items() if not _NO_EFFECT.search(k)}
     target = device.platform, device.device_kind, device.id, device.client.platform_version
-    flags = os.environ.get("XLA_FLAGS")
-    return repr((_SOURCE, _installation(), target, flags, sorted(settings.items())))
+    # XLA reads XLA_FLAGS once, so the variable may not say which flags are in force.
+    flags = get_compile_options(num_replicas=1, num_partitions=1).SerializeAsString()
+    # A program is cut into as many parts as there were cores when JAX started.
+    threads = _FIRST_CORES, available_cores(), [os.environ.get(name) for name in _VARIABLES]
+    return repr((_SOURCE, _installation(), target, flags, threads, settings()))
+
+
+def settings() -> tuple[Any, ...]:
+    """The values in this thread of those of JAX's settings that can change a program."""
+    values = jax.config.values
+    return tuple(repr(values[name]) for name in _SETTINGS)
 
 
 def source_has_changed() -> bool:
@@ -76,7 +91,9 @@ def source_has_changed() -> bool:
 
 @cache
 def _installation() -> tuple[Any, ...]:
-    return sys.version, [version(name) for name in _LIBRARIES], platform.machine(), _processor()
+    # What is running differs from what is installed after an upgrade in the middle of a session.
+    libraries = [version(name) for name in _LIBRARIES], jax.__version__, jaxlib.version.__version__
+    return sys.version, libraries, platform.machine(), _processor()
 
 
 def _processor() -> list[str]:

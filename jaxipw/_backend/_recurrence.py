@@ -14,6 +14,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Shaped
 
+from jaxipw._backend._precision import usual_rules
+
 Rows = Float[Array, "... slot"]
 Links = tuple[tuple[int, int], ...]  # from, to
 Factors = Shaped[Array, "*#batch link slot"]
@@ -60,6 +62,7 @@ def _row(values: Array, row: int) -> Array:
     return jax.lax.slice_in_dim(values, row, row + 1, axis=-2)
 
 
+@usual_rules()
 def _in_sequence(factor: Factors, term: States, *, links: Links, reverse: bool) -> States:
     """On a CPU a loop that works in place runs, and compiles, faster than `cumsum`."""
     *batch, n_states, size = term.shape
@@ -93,6 +96,7 @@ def _in_sequence(factor: Factors, term: States, *, links: Links, reverse: bool) 
     return jax.lax.fori_loop(0, count // width, solve_group, rows).reshape(term.shape)
 
 
+@usual_rules()
 def _in_parallel(factor: Factors, term: States, *, links: Links, reverse: bool) -> States:
     """Steps are affine maps, and composing those is associative."""
     n_states = term.shape[-2]
@@ -110,6 +114,7 @@ def _in_parallel(factor: Factors, term: States, *, links: Links, reverse: bool) 
     return jax.lax.associative_scan(compose, maps, reverse, axis=term.ndim)[1][..., 0, :]
 
 
+@usual_rules()
 def _derivative(
     primals: tuple[Factors, States], tangents: tuple[Any, Any], *, links: Links, reverse: bool
 ) -> tuple[States, States]:

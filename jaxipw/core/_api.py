@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from jaxipw._backend import require_float64
+from jaxipw._backend import require_float64, usual_rules
 from jaxipw._errors import InputError
 from jaxipw._manual import documented
 from jaxipw.core import _treatment
@@ -285,6 +285,7 @@ def log_rank(
 
 
 @documented
+@usual_rules()
 def weights(
     theta: PyTree,
     cohort: AnyCohort,
@@ -380,6 +381,7 @@ def _require(name: str, cohort: AnyCohort, call: str) -> None:
 
 
 @jax.jit(static_argnums=0)
+@usual_rules()
 def _evaluate(name: str, theta: PyTree, cohort: AnyCohort, times: Float[Array, " time"]) -> Array:
     _require(name, cohort, name)
     values = evaluate(quantities_of(cohort)[name], _weighted(theta, cohort), locate(cohort, times))
@@ -387,6 +389,7 @@ def _evaluate(name: str, theta: PyTree, cohort: AnyCohort, times: Float[Array, "
 
 
 @jax.jit
+@usual_rules()
 def _separable_cif(
     theta: PyTree, cohort: Cohort, times: Float[Array, " time"], arms: Int[Array, " cause"]
 ) -> Array:
@@ -411,6 +414,7 @@ def _weighted(theta: PyTree, data: AnyData) -> AnyData:
 
 
 @jax.jit
+@usual_rules()
 def _fit_propensity(cohort: AnyCohort, start: PyTree) -> Solution:
     fixed = jax.lax.stop_gradient(cohort)
     solution = solve_propensity(fixed, jax.lax.stop_gradient(start))

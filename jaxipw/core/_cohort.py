@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxipw._backend import require_float64
+from jaxipw._backend import require_float64, usual_rules
 from jaxipw._errors import InputError
 from jaxipw._manual import documented
 from jaxipw.core._arrays import Columns
@@ -50,6 +50,7 @@ class Cohort(TreatmentData):
 
     @classmethod
     @documented
+    @usual_rules()
     def from_arrays(
         cls,
         time: ArrayLike,

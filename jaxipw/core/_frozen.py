@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
-from jaxipw._backend import Trace, digest_of, seen_part, trace_of
+from jaxipw._backend import Trace, digest_of, pinned_settings, seen_part, trace_of
 from jaxipw._errors import InputError
 from jaxipw.propensity import PropensityModel, check_shapes, minimises_loss
 
@@ -25,7 +25,7 @@ class Frozen(PropensityModel):
 
     def __init__(self, model: PropensityModel, n_features: int, n_arms: int) -> None:
         self.source, self._sizes = _own_copy(model), (n_features, n_arms)
-        with jax.enable_x64(True):
+        with pinned_settings():
             self._start = jax.tree.map(np.array, check_shapes(self.source, n_features, n_arms))
             row = self._start, np.ones(n_features)
             subject = *row, np.int32(0)

@@ -10,6 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
+from jaxipw._backend import pinned_settings
 from jaxipw._errors import InputError
 from jaxipw._limits import MAX_CODES, MAX_FEATURES, MAX_PARAMETERS, at_most
 from jaxipw._options import whole_number
@@ -45,7 +46,7 @@ def check(model: PropensityModel, n_features: int = 4, n_arms: int = 2) -> None:
         [np.ones(_TRIAL_ROWS), random.normal(size=(_TRIAL_ROWS, n_features - 1))]
     )
     arms = np.arange(_TRIAL_ROWS) % n_arms
-    with jax.enable_x64(True):
+    with pinned_settings():
         start, unravel = ravel_pytree(check_shapes(model, n_features, n_arms))
         nearby = start + 0.05 * random.normal(size=start.shape) / np.sqrt(n_features)
         trial = jax.jit(jax.vmap(lambda *args: _trial(model, unravel, *args), (None, 0, 0)))

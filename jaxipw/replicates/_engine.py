@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import PyTree
 
-from jaxipw._backend import Memo
+from jaxipw._backend import Memo, pinned_settings
 from jaxipw.replicates._program import Outputs, Program, program_for
 from jaxipw.replicates._sizing import Assignment, power_of_two
 
@@ -65,7 +65,7 @@ class Engine:
 
 
 def _place(shared: PyTree, device: Any) -> PyTree:
-    with jax.enable_x64(True):
+    with pinned_settings():
         return jax.device_put(shared, device)
 
 

@@ -12,7 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree, Shaped, UInt32
 
-from jaxipw._backend import Memo, executable, pinned_settings, replicate_options, without_deadlock
+from jaxipw._backend import (
+    Memo,
+    executable,
+    pinned_settings,
+    replicate_options,
+    settings,
+    without_deadlock,
+)
 
 Task = Callable[[Any, Any], dict[str, Array]]
 Outputs = dict[str, Shaped[np.ndarray, "replicate ..."]]
@@ -38,14 +45,13 @@ class Program:
             lambda: _loop_over_chunks(task, is_random, chunk),
         )
         loop = without_deadlock(loop, device.platform)
-        with pinned_settings():
-            self._compiled = executable(
-                lambda request, *arrays: loop(request, jax.tree.unflatten(structure, arrays)),
-                [np.zeros(4, np.uint32), *leaves],
-                (task, is_random, chunk, structure),
-                replicate_options(device.platform, chunk, getattr(task, "is_long", False)),
-                device,
-            )
+        self._compiled = executable(
+            lambda request, *arrays: loop(request, jax.tree.unflatten(structure, arrays)),
+            [np.zeros(4, np.uint32), *leaves],
+            (task, is_random, chunk, structure),
+            replicate_options(device.platform, chunk, getattr(task, "is_long", False)),
+            device,
+        )
         self._chunk = chunk
         self._capacity = jax.tree.leaves(self._compiled.out_info)[0].shape[0]
 
@@ -63,7 +69,7 @@ class Program:
         for first in firsts:
             count = min(self._capacity, span.stop - first)
             request = np.array([*divmod(seed, 2**32), first, -(-count // self._chunk)], np.uint32)
-            with jax.enable_x64(True):
+            with pinned_settings(), jax.disable_jit(False):
                 buffers = self._compiled(request, *jax.tree.leaves(shared))
             wanted = slice(max(span.start - first, 0), count)
             parts.append({name: np.asarray(buffer)[wanted] for name, buffer in buffers.items()})
@@ -72,8 +78,9 @@ class Program:
 
 def program_for(task: Task, is_random: bool, chunk: int, shared: PyTree, device: Any) -> Program:
     """Compile `task`, unless an equal task has been compiled for these shapes and this device."""
-    key = kind_of(task, shared), is_random, chunk, device
-    return _programs.get(key, lambda: Program(task, is_random, chunk, shared, device))
+    with pinned_settings():
+        key = kind_of(task, shared), is_random, chunk, device, settings()
+        return _programs.get(key, lambda: Program(task, is_random, chunk, shared, device))
 
 
 def kind_of(task: Task, shared: PyTree) -> Hashable:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxipw._backend import pinned_settings, usual_rules
 from jaxipw._errors import InputError
 from jaxipw._options import one_of
 from jaxipw.propensity import TILTS
@@ -45,6 +46,7 @@ class PaperDesign:
     shape: tuple[float, float]
     divisor: tuple[float, float]
 
+    @usual_rules()
     def __call__(
         self,
         key: PRNGKeyArray,
@@ -89,7 +91,7 @@ class PaperDesign:
         x, mass = nodes[index], masses[index].prod(axis=1)
         x, mass = x[mass > _NEGLIGIBLE], mass[mass > _NEGLIGIBLE]
         treated = _propensity(x, confounding, np)
-        with jax.enable_x64(True):
+        with pinned_settings():
             mass *= np.asarray(TILTS[estimand](jnp.asarray(np.stack([1 - treated, treated], 1))))
         law, of = self._law(effect), one_of("of", of, QUANTITIES)
         return np.stack([law.mean(of, x, mass / mass.sum(), time) for time in times], axis=-1)

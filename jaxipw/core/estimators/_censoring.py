@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Shaped
 
-from jaxipw._backend import in_any_lane, recurrence, safe_divide, shift
+from jaxipw._backend import in_any_lane, recurrence, safe_divide, shift, usual_rules
 from jaxipw.core._cohort import Cohort
 from jaxipw.core._counts import Counts, count
 from jaxipw.core._cox import CoxProblem
@@ -77,6 +77,7 @@ def _later(arm: Blocks, baseline: Blocks, risk: Blocks, weight: Blocks) -> Block
 
 
 @_later.defjvp
+@usual_rules()
 def _later_jvp(primals: tuple[Blocks, ...], tangents: tuple[Blocks, ...]) -> tuple[Blocks, Blocks]:
     # The product rule, so that no derivative passes through the powers.
     (arm, baseline, risk, weight), (_, d_baseline, d_risk, d_weight) = primals, tangents

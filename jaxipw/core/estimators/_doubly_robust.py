@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jaxipw._backend import usual_rules
 from jaxipw.core._cohort import Cohort
 from jaxipw.core._registry import Estimates, Quantity
 from jaxipw.core._timeline import Points
@@ -68,6 +69,7 @@ _moving_means = jax.custom_jvp(_means, nondiff_argnums=(0,))
 
 
 @_moving_means.defjvp
+@usual_rules()
 def _moving_means_jvp(with_area: bool, primals: Any, tangents: Any) -> tuple[_Means, _Means]:
     (models, share, points), (moved, d_share, d_points) = primals, tangents
     means = _means(with_area, *primals)
