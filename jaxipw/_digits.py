@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+_ROUNDING = 1e-11
+
 
 def decimals_for(errors: Any, least: int) -> int:
     """Enough for the first digit of a third of a typical standard error."""
@@ -15,6 +17,19 @@ def decimals_for(errors: Any, least: int) -> int:
     return min(max(-math.floor(math.log10(np.median(usable) / 3)), least), 12)
 
 
+def decimals_of_estimate(se: float, lower: float, upper: float, least: int) -> int:
+    """Of one row of a table. With no events the error is 0, but the interval has a width."""
+    errors = [error for error in (se, (float(upper) - float(lower)) / 4) if error > _ROUNDING]
+    return decimals_for(errors[:1], least)
+
+
+def percentage(share: float) -> str:
+    """A few subjects among many are neither none nor all."""
+    text = number(100 * share, 1)
+    is_partial = _ROUNDING < share < 1 - _ROUNDING
+    return ({"0.0": "<0.1", "100.0": ">99.9"}.get(text, text) if is_partial else text) + "%"
+
+
 def number(value: float, decimals: int) -> str:
     if math.isnan(value):
         return "\N{EN DASH}"
@@ -23,9 +38,10 @@ def number(value: float, decimals: int) -> str:
     return text.replace("inf", "\N{INFINITY}").replace("-", "\N{MINUS SIGN}")
 
 
-def with_limits(estimate: float, lower: float, upper: float, decimals: int) -> str:
+def with_limits(estimate: float, se: float, lower: float, upper: float, least: int) -> str:
     if math.isnan(estimate):
         return "not estimable"
+    decimals = decimals_of_estimate(se, lower, upper, least)
     return "{} ({} to {})".format(*(number(x, decimals) for x in (estimate, lower, upper)))
 
 

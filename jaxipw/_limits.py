@@ -35,20 +35,24 @@ def at_most(limit: int, size: float, what: str, remedy: str) -> None:
 
 
 def bounded(option: str, values: Any, limit: int = MAX_LISTED) -> Any:
-    """An argument's values, fit to be read more than once, unless they are too many.
+    """An argument's values, fit to be read more than once, unless they are too many."""
+    if isinstance(values, Iterable) and not isinstance(values, Sized):
+        values = list(islice(values, limit + 1))
+    return sized(option, values, limit)
 
-    A range, a broadcast array or a generator costs nothing until it is read, so it is counted
-    first. Text and single values pass as they are.
-    """
-    if isinstance(values, str | bytes) or not isinstance(values, Iterable):
-        return values
-    if isinstance(values, range):  # which can be too long to have a length
-        size = len(values[: limit + 1])
-    elif isinstance(getattr(values, "size", None), int):
-        size = values.size  # type: ignore[attr-defined]
-    else:
-        values = values if isinstance(values, Sized) else list(islice(values, limit + 1))
-        size = len(values)
-    if size > limit:
+
+def sized(option: str, values: Any, limit: int = MAX_TABLE_ROWS) -> Any:
+    """The values as they are. A range or a broadcast array costs nothing until it is read."""
+    if _count(values) > limit:
         raise InputError(f"{option} holds more than the limit of {limit:,} values.")
     return values
+
+
+def _count(values: Any) -> int:
+    if isinstance(values, range):  # which can be too long to have a length
+        return -((values.start - values.stop) // values.step)
+    if isinstance(size := getattr(values, "size", None), int):
+        return size
+    if isinstance(values, list | tuple) and values:
+        return len(values) * max(_count(values[0]), 1)
+    return len(values) if isinstance(values, Sized) and not isinstance(values, str | bytes) else 1

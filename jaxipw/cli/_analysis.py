@@ -161,7 +161,10 @@ class Analysis:
         """The same at a few times: the user's, or else round ones that suit every subgroup."""
         if self.times:
             return self
-        each = [round_times(fit.at_risk()) for fit in self._parts.values()]
+        each = [
+            round_times(fit.at_risk(), is_delayed=not fit.at_risk([0])["at_risk"].any())
+            for fit in self._parts.values()
+        ]
         return replace(self, times=min(each, key=max))
 
     @cached_property
@@ -234,15 +237,18 @@ class Analysis:
         return self.fit.bootstrap(self.times, inference.bootstrap, **options)
 
 
-def round_times(at_risk: "DataFrame") -> list[float]:
-    """A few multiples of a round step, up to where some arm has become thin."""
+def round_times(at_risk: "DataFrame", is_delayed: bool = False) -> list[float]:
+    """A few multiples of a round step, over the times at which no arm is thin."""
     counts = at_risk.groupby(["time", "arm"])["at_risk"].sum().unstack()
     followed = (counts >= _LEAST_SHARE_AT_RISK * counts.max()).all(axis=1)
     last = float(counts.index[followed].max() if followed.any() else counts.index.min())
     if last == 0:
         return [0.0]
-    power = 10.0 ** math.floor(math.log10(last / _MOST_ROUND_TIMES))
+    # With delayed entry, as on the scale of age, the arms are thin at first too.
+    first = float(counts.index[followed].min()) if is_delayed and followed.sum() > 1 else 0.0
+    power = 10.0 ** math.floor(math.log10((last - first) / _MOST_ROUND_TIMES))
     # Rounded, because 3 * 0.1 is a little more than 0.3, which may be the end of follow-up.
-    grids = ([float(f"{k * step * power:.3g}") for k in range(1, 11)] for step in (1, 2, 5, 10))
+    steps = (step * power for step in (1, 2, 5, 10))
+    grids = ([float(f"{(first // step + k) * step:.12g}") for k in range(1, 11)] for step in steps)
     within = ([time for time in grid if time <= last] for grid in grids)
     return next(times for times in within if len(times) <= _MOST_ROUND_TIMES)

@@ -73,9 +73,13 @@ def as_text(table: "DataFrame") -> str:
 
 
 def readable(table: "DataFrame") -> dict[str, list[str]]:
-    decimals = _decimals(table)
+    from jaxipw._digits import decimals_of_estimate
+
+    usual, errors = _decimals(table), table.reindex(columns=["se", "lower", "upper"])
+    # A rare cause needs more digits than the common ones beside it.
+    decimals = [decimals_of_estimate(*row, least=usual) for row in errors.to_numpy(float)]
     return {
-        name: [_cell(name, value, decimals) for value in column.tolist()]
+        name: [_cell(name, *pair) for pair in zip(column.tolist(), decimals, strict=True)]
         for name, column in table.items()
     }
 

@@ -9,7 +9,13 @@ import numpy as np
 
 from jaxipw._backend import namespace
 from jaxipw._errors import InputError
-from jaxipw._limits import MAX_CODES, at_most
+from jaxipw._limits import (
+    MAX_CODES,
+    MAX_FEATURES,
+    MAX_TIMES,
+    at_most,
+    sized,
+)
 
 
 class Columns:
@@ -19,7 +25,7 @@ class Columns:
     """
 
     def __init__(self, first: Any) -> None:
-        shape = np.shape(first)
+        shape = np.shape(sized("time", first))
         if len(shape) != 1 or not shape[0]:
             raise InputError(f"time must be a vector with a value for each subject, not {shape}.")
         self._rows: int = shape[0]
@@ -67,6 +73,7 @@ class Columns:
         return weight if self._valid is True else jnp.where(self._valid, weight, jnp.nan)
 
     def _array(self, name: str, values: Any, ndim: int) -> Any:
+        sized(name, values, max(self._rows * MAX_FEATURES, MAX_TIMES))
         try:
             array = (jnp if isinstance(values, jax.core.Tracer) else np).asarray(values, np.float64)
         except (TypeError, ValueError) as error:
@@ -90,6 +97,7 @@ class Columns:
 
 
 def as_times(times: Any) -> Any:
+    sized("times", times, MAX_TIMES)
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(times))
     xp: Any = jnp if traced else np
     array = xp.atleast_1d(xp.asarray(times, np.float64))
@@ -99,6 +107,7 @@ def as_times(times: Any) -> Any:
 
 
 def as_assignment(arms: Any, n_causes: int, n_arms: int) -> Any:
+    sized("arms", arms, MAX_CODES)
     array = jnp.asarray(arms) if isinstance(arms, jax.core.Tracer) else np.asarray(arms)
     in_range = isinstance(array, jax.Array) or np.isin(array, range(n_arms)).all()
     if array.shape != (n_causes,) or array.dtype.kind not in "iu" or not in_range:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxipw._errors import InputError
+from jaxipw._limits import bounded
 from jaxipw.inputs._column import Column
 from jaxipw.inputs._design import INTERCEPT, DesignMatrix, Makings, Named, check_size, make_design
 from jaxipw.inputs._labels import Labels
@@ -44,6 +45,7 @@ def parse_covariates(given: Any, table: Table, option: str) -> Covariates:
     if isinstance(given, str):
         return _parse_text(given, table, option)
     if pd.api.types.is_list_like(given) and not isinstance(given, Mapping | pd.DataFrame):
+        given = bounded(option, given)
         names = sorted(given, key=str) if isinstance(given, Set) else list(given)
         return _find(names, table, option)
     raise InputError(

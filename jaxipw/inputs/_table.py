@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxipw._errors import InputError
+from jaxipw._limits import sized
 from jaxipw.inputs._messages import listing, show, suggest
 from jaxipw.inputs._spelling import EXACT_INTEGERS, TEXT_MARK, fold
 
@@ -101,6 +102,7 @@ def _column_names(data: Any) -> list[Any]:
 
 def as_series(values: Any, title: str) -> pd.Series:
     """Any one-dimensional collection, with plain or categorical values, copied only if need be."""
+    sized(title, values)
     try:
         return _convert(values)
     except (TypeError, ValueError, NotImplementedError, OverflowError) as error:

@@ -1,7 +1,6 @@
 """The times at which estimates are asked for, and those at which follow-up starts and stops."""
 
-from collections.abc import Iterator, Mapping, Set, Sized
-from itertools import islice
+from collections.abc import Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -27,14 +26,11 @@ def as_times(
         time_unit: "days" if the data's times were durations, and otherwise None.
         option: The argument that held them, for messages.
     """
-    if isinstance(times, Iterator):
-        times = list(islice(times, limits.MAX_TIMES + 1))
+    times = limits.bounded(option, times, limits.MAX_TIMES)
     if isinstance(times, Set):
         times = sorted(times, key=_sortable)
     elif isinstance(times, str | bytes | Mapping) or not pd.api.types.is_list_like(times):
         times = times.reshape(1) if hasattr(times, "reshape") else [times]
-    if _are_too_many(times):
-        raise InputError(f"{option} holds more than the limit of {limits.MAX_TIMES:,} times.")
     series = as_series(times, option)
     if series.empty:
         raise InputError(f"{option} is empty. Give at least one time.")
@@ -59,12 +55,6 @@ def as_horizon(horizon: Any, of: str, time_unit: str | None) -> float | None:
     if others or time == 0:
         raise InputError(f"horizon must be one positive time, not {horizon!r}.")
     return float(time)
-
-
-def _are_too_many(times: Any) -> bool:
-    if isinstance(times, range):  # which can be too long to have a length
-        return bool(times[limits.MAX_TIMES :])
-    return isinstance(times, Sized) and len(times) > limits.MAX_TIMES
 
 
 def _sortable(value: Any) -> tuple[str, Any]:

@@ -16,6 +16,7 @@ from jaxipw.plots._forest import forest as forest
 from jaxipw.plots._grids import small_multiples as small_multiples, zipper as zipper
 from jaxipw.plots._look import Look as Look, colours_of as colours_of
 from jaxipw.plots._overlap import histograms as histograms
+from jaxipw.plots._panels import has_own_limits as has_own_limits
 from jaxipw.plots._style import style as style
 from jaxipw.plots._text import label as label
 

@@ -19,10 +19,13 @@ def round_ticks(bins: int = 6) -> ticker.Locator:
     return ticker.MaxNLocator(bins, steps=_ROUND, min_n_ticks=3)
 
 
-def time_axis(ax: Axes, first: float, last: float, inches: float, digits: int = 0) -> None:
+def time_axis(
+    ax: Axes, first: float, last: float, inches: float, digits: int = 0, origin: float = 0
+) -> None:
     """Span the times, with room for `digits` under a tick. The caller's limits and ticks stay."""
-    if ax.get_autoscalex_on() and last > min(first, 0):
-        ax.set_xlim(min(first, 0), last + 0.02 * (last - min(first, 0)), auto=None)
+    start = min(first, origin)
+    if ax.get_autoscalex_on() and last > start:
+        ax.set_xlim(start, last + 0.02 * (last - start), auto=None)
     if not isinstance(ax.xaxis.get_major_locator(), ticker.FixedLocator):
         letters = max(digits, len(f"{last:.0f}") if last >= 1 else 5)
         ax.xaxis.set_major_locator(round_ticks(int(np.clip(inches * 13 / (letters + 1), 2, 7))))

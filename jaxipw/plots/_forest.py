@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxipw._digits import decimals_for, with_limits
+from jaxipw._digits import with_limits
 from jaxipw.plots._axes import ratio_ticks, round_ticks
 from jaxipw.plots._look import Look
 from jaxipw.plots._over_time import styles_of
@@ -47,11 +47,14 @@ def forest(
     for index, (panel, (key, cell)) in enumerate(zip(panels, cells.items(), strict=True)):
         values = {k: factor * rows[list(_VALUES)].to_numpy(float) for k, rows in cell.items()}
         _frame(panel, np.concatenate(list(values.values())), scale, ranges[index])
-        decimals = decimals_for(factor * numbers(table, "se"), least=1 + (scale == "ratio"))
         for pair, rows in cell.items():
             offset = (keys.index(pair) - (len(keys) - 1) / 2) / (len(keys) + 0.5)
             heights = subgroups.get_indexer(rows["subgroup"]) + offset
-            _draw_rows(panel, values[pair], heights, styles[pair], decimals)
+            errors, least = factor * numbers(rows, "se"), 1 + (scale == "ratio")
+            for (estimate, *limits), se, y in zip(values[pair], errors, heights, strict=True):
+                text = with_limits(estimate, se, *limits, least=least)
+                _write(panel, text, (1, y), ("axes fraction", "data"), va="center")
+            _draw_rows(panel, values[pair], heights, styles[pair])
         panel.set_ylim(len(subgroups) - 0.5, -0.5)
         panel.set_yticks(range(len(subgroups)), [wrap(label(name), 30) for name in subgroups])
         panel.tick_params(axis="y", length=0, labelleft=panels.leads_row(index))
@@ -86,11 +89,9 @@ def _frame(ax: Axes, values: np.ndarray, scale: str, limits: Any) -> None:
         ax.xaxis.set_major_locator(round_ticks(5))
 
 
-def _draw_rows(ax: Axes, values: np.ndarray, heights: Column, look: Style, decimals: int) -> None:
+def _draw_rows(ax: Axes, values: np.ndarray, heights: Column, look: Style) -> None:
     low, high = ax.get_xlim()
     for (estimate, lower, upper), y in zip(values, heights, strict=True):
-        text = with_limits(estimate, lower, upper, decimals)
-        _write(ax, text, (1, y), ("axes fraction", "data"), va="center")
         if np.isnan(lower + estimate):
             continue
         ax.plot(np.clip([lower, upper], low, high), [y, y], color=look.colour, linewidth=1.3)

@@ -9,8 +9,11 @@ from jaxtyping import Float
 from matplotlib.colors import is_color_like
 
 from jaxipw._errors import InputError
+from jaxipw._limits import bounded
 
 Range = tuple[float | None, float | None]
+
+_MOST_ITEMS = 1_000  # ticks, colours or ranges
 
 
 class Look(NamedTuple):
@@ -31,7 +34,7 @@ class Look(NamedTuple):
     def ticks(self) -> Float[np.ndarray, " tick"] | None:
         if self.xticks is None:
             return None
-        ticks = _items(self.xticks)
+        ticks = _items("xticks", self.xticks)
         if not ticks or not all(map(_is_number, ticks)):
             raise InputError(f"xticks must be some numbers, as in [0, 5, 10], not {self.xticks!r}.")
         low, high = self.window
@@ -56,8 +59,8 @@ class Look(NamedTuple):
         """Of each panel's y axis."""
         if self.ylim is None:
             return [None] * n_panels
-        items = _items(self.ylim)
-        each = items if any(map(_items, items)) else [self.ylim] * n_panels
+        items = _items("ylim", self.ylim)
+        each = items if any(_items("ylim", x) for x in items) else [self.ylim] * n_panels
         if len(each) != n_panels:
             raise InputError(f"ylim has {len(each)} pairs, but the figure has {n_panels} panels.")
         ranges = [None if pair is None else _range("ylim", pair) for pair in each]
@@ -76,8 +79,8 @@ def colours_of(colors: Any, labels: Sequence[Any]) -> list[Any]:
             raise InputError(f"colors names {unknown[0]!r}, but the labels are {list(labels)}.")
         chosen = [colors.get(label) for label in labels]
     else:
-        is_one = isinstance(colors, str) or all(map(_is_number, _items(colors)))
-        chosen = [colors] * len(labels) if is_one else _items(colors)
+        listed = _items("colors", colors)
+        chosen = [colors] * len(labels) if all(map(_is_number, listed)) else listed
         if len(chosen) != len(labels):
             raise InputError(f"colors has {len(chosen)} colours, but there are {list(labels)}.")
     if bad := [colour for colour in chosen if colour is not None and not is_color_like(colour)]:
@@ -86,7 +89,7 @@ def colours_of(colors: Any, labels: Sequence[Any]) -> list[Any]:
 
 
 def inches_of(figsize: Any) -> tuple[float, float]:
-    sides = _items(figsize)
+    sides = _items("figsize", figsize)
     if len(sides) != 2 or not all(_is_number(side) and 1 <= side <= 100 for side in sides):
         raise InputError(
             f"figsize must be a width and a height of 1 to 100 inches, not {figsize!r}."
@@ -95,7 +98,7 @@ def inches_of(figsize: Any) -> tuple[float, float]:
 
 
 def _range(name: str, pair: Any) -> Range:
-    ends = _items(pair)
+    ends = _items(name, pair)
     is_valid = len(ends) == 2 and all(end is None or _is_number(end) for end in ends)
     if not is_valid or (None not in ends and ends[0] >= ends[1]):
         raise InputError(
@@ -104,9 +107,13 @@ def _range(name: str, pair: Any) -> Range:
     return ends[0], ends[1]
 
 
-def _items(values: Any) -> list[Any]:
+def _items(option: str, values: Any) -> list[Any]:
     is_sized = hasattr(values, "__len__") and getattr(values, "ndim", 1) > 0
-    return list(values) if is_sized and not isinstance(values, str) else []
+    return (
+        list(bounded(option, values, _MOST_ITEMS))
+        if is_sized and not isinstance(values, str)
+        else []
+    )
 
 
 def _is_number(value: Any) -> bool:

@@ -52,7 +52,7 @@ def draw_panels(
             draw_curve(ax, path, styles[key], names[key], np.clip(0.45 / len(keys), 0.07, 0.18))
         if ticks is not None:
             ax.xaxis.set_major_locator(FixedLocator(ticks.tolist()))
-        time_axis(ax, *span, panels.inches(ax)[0])
+        time_axis(ax, *span, panels.inches(ax)[0], origin=max(look.window[0], 0))
         if look.xlim is not None:
             ax.set_xlim(*look.xlim)
         if y_range is not None and None not in y_range:

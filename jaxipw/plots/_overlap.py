@@ -13,6 +13,7 @@ from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
 from jaxipw._errors import InputError
+from jaxipw._limits import sized
 from jaxipw._manual import documented
 from jaxipw.plots._axes import rest_on_zero, round_ticks
 from jaxipw.plots._look import colours_of
@@ -136,7 +137,7 @@ def _arm_codes(scores: pd.DataFrame, arm: ArrayLike) -> Int[np.ndarray, " row"]:
     require(scores, name="scores")
     if scores.shape[1] < 2 or not scores.columns.is_unique:
         raise InputError("`scores` needs one column for each arm, and at least two.")
-    if np.shape(arm) != (len(scores),):
+    if np.shape(sized("arm", arm)) != (len(scores),):
         raise InputError(f"`arm` needs {len(scores)} labels, one for each row of `scores`.")
     codes, labels = pd.factorize(pd.Series(arm), use_na_sentinel=False)
     columns = {name: index for index, name in enumerate(scores.columns)}
@@ -153,7 +154,7 @@ def _score(scores: pd.DataFrame, name: Any) -> Column:
 
 
 def _weights(weights: ArrayLike, count: int) -> Column:
-    if np.shape(weights) == (count,):
+    if np.shape(sized("weights", weights)) == (count,):
         values = numbers(pd.DataFrame({"weights": np.asarray(weights)}), "weights")
         if (values >= 0).all():
             return values

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 
 from jaxipw._errors import InputError
+from jaxipw._limits import MAX_LISTED, sized
 from jaxipw.plots._look import inches_of
 from jaxipw.plots._text import literal, wrap
 
@@ -140,8 +141,14 @@ class Panels:
         figure.set_size_inches(width, height)
 
 
+def has_own_limits(ax: Target) -> bool:
+    """Whether the caller has fixed the ends of the x axis."""
+    axes = np.array(sized("ax", ax, MAX_LISTED), dtype=object).flat
+    return any(isinstance(each, Axes) and not each.get_autoscalex_on() for each in axes)
+
+
 def _adopt(ax: Target, titles: Sequence[str]) -> AxesArray:
-    axes = np.array(ax, dtype=object).ravel()
+    axes = np.array(sized("ax", ax, MAX_LISTED), dtype=object).ravel()
     if not all(isinstance(each, Axes) for each in axes):
         raise InputError(f"`ax` must be a matplotlib Axes or a sequence of them, not {ax!r}.")
     if len(axes) != len(titles):

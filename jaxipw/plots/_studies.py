@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from jaxipw._errors import InputError
+from jaxipw._limits import bounded
 from jaxipw._manual import documented
 from jaxipw.plots._axes import rest_on_zero, round_ticks, time_axis
 from jaxipw.plots._over_time import draw_curve
@@ -115,6 +116,7 @@ def replicates(
         >>> len(jaxipw.plots.replicates(study.estimates(), study.truth))
         4
     """
+    by = bounded("by", by)
     require(table, *by, "replicate", "time", "estimate")
     columns = [*by, *_panel_columns(table)]
     require(truth, *columns, "time", "truth", name="truth")
@@ -181,6 +183,7 @@ def _procedures(
 ) -> tuple[Panels, list[list[tuple[int, Style, Path]]], int]:
     """Panels with their legend; each one's series with slot and look; the number of slots."""
     values = [name for measure in measures for name in (measure, f"{measure}_mcse")]
+    by = bounded("by", by)
     require(summary, *by, "procedure", "time", *values, name="summary")
     columns = [*by, *_panel_columns(summary)]
     cells, keys = grid(summary, columns, ["procedure"])

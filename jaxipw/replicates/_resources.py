@@ -13,6 +13,7 @@ from typing import Any
 import jax
 
 from jaxipw._errors import InputError
+from jaxipw._limits import bounded
 from jaxipw._options import whole_number
 
 # A smaller budget is almost surely megabytes or gigabytes given where bytes are meant.
@@ -136,7 +137,7 @@ def _check_memory(memory: Any) -> None:
 def _checked_devices(devices: Any) -> str | tuple[Any, ...] | None:
     if devices is None or (isinstance(devices, str) and devices):
         return devices
-    listed = tuple(devices) if isinstance(devices, Sequence) else (devices,)
+    listed = tuple(bounded("devices", devices)) if isinstance(devices, Sequence) else (devices,)
     if not listed or not all(isinstance(device, jax.Device) for device in listed):
         raise InputError(
             'devices must be a platform name such as "cpu" or "gpu", or JAX devices such as '

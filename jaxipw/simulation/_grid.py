@@ -11,7 +11,14 @@ import numpy as np
 import pandas as pd
 
 from jaxipw._errors import InputError
-from jaxipw._limits import MAX_GRID_CELLS, MAX_SIMULATED_SUBJECTS, at_most
+from jaxipw._limits import (
+    MAX_GRID_CELLS,
+    MAX_SIMULATED_SUBJECTS,
+    MAX_TIMES,
+    at_most,
+    bounded,
+    sized,
+)
 from jaxipw._options import one_of, whole_number
 from jaxipw.simulation._data import Design
 from jaxipw.simulation._performance import MEASURES
@@ -71,6 +78,7 @@ def label_of(value: Any) -> Any:
     if value is None or isinstance(value, str | Real):
         return value
     if isinstance(value, list | tuple) or hasattr(value, "__array__"):
+        sized("A scenario's value", value, MAX_TIMES)
         items = value if isinstance(value, list | tuple) else np.asarray(value).tolist()
         return tuple(map(label_of, items)) if isinstance(items, list | tuple) else items
     return getattr(value, "__name__", None) or repr(value)
@@ -120,7 +128,7 @@ def _scenarios(given: Any) -> list[Scenario]:
 
 def _analyses(given: Any, usual: Analysis) -> dict[str | None, Analysis]:
     if isinstance(usual.procedures, Iterable) and not isinstance(usual.procedures, str):
-        usual = usual._replace(procedures=tuple(usual.procedures))
+        usual = usual._replace(procedures=tuple(bounded("procedures", usual.procedures)))
     if given is None:
         return {None: usual}
     is_valid = isinstance(given, Mapping) and all(
@@ -137,7 +145,7 @@ def _analyses(given: Any, usual: Analysis) -> dict[str | None, Analysis]:
             one_of(f"An option of the analysis {name!r}", option, Analysis._fields)
         analysis = usual._replace(**options)
         if options.get("procedures") is not None and "bootstrap" not in options:
-            named = _listed(options["procedures"])
+            named = _listed(bounded("procedures", options["procedures"]))
             resamples = usual.bootstrap if "bootstrap" in named else 0
             analysis = analysis._replace(procedures=named, bootstrap=resamples)
         analyses[name] = analysis

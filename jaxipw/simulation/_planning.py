@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxipw import _limits as limits
 from jaxipw._errors import InputError, warn
-from jaxipw._limits import at_most
+from jaxipw._limits import at_most, bounded
 from jaxipw._options import one_of, whole_number
 from jaxipw.core import Cohort, Estimator, Quantity, fit_models, supported
 from jaxipw.propensity import Constant
@@ -137,7 +137,7 @@ def _dimensions(data: Data, truth: np.ndarray | None, quantity: Quantity) -> tup
 def _columns(option: str, positions: Any, width: int) -> Columns:
     if positions is None:
         return None
-    listed = tuple(positions) if isinstance(positions, Iterable) else (None,)
+    listed = tuple(bounded(option, positions)) if isinstance(positions, Iterable) else (None,)
     valid = all(
         isinstance(k, Integral) and not isinstance(k, bool) and 0 <= int(k) < width for k in listed
     )
@@ -163,7 +163,7 @@ def _procedures(analysis: Analysis, data: Data) -> tuple[str, ...]:
         )
         return tuple(x for x in PROCEDURES if not needs.get(x) and x not in only_if_named)
     listed = asked if isinstance(asked, Iterable) and not isinstance(asked, str) else [asked]
-    names = [one_of("procedures", name, PROCEDURES) for name in listed]
+    names = [one_of("procedures", name, PROCEDURES) for name in bounded("procedures", listed)]
     for name in names:
         if needs.get(name):
             raise InputError(f"The {name} procedure needs {needs[name]}.")

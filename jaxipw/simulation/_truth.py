@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxipw._errors import InputError
+from jaxipw._limits import sized
 from jaxipw.core import Cohort, Estimates, Quantity, SubjectCurves, evaluate, locate
 from jaxipw.propensity import TILTS
 from jaxipw.replicates import Job, Outputs
@@ -54,6 +55,7 @@ def read_truth(
     if truth is None:
         return None
     given = truth(times, **keywords_of(truth, scenario)) if callable(truth) else truth
+    sized("truth", given)
     try:
         value = np.array(given, float)
     except (TypeError, ValueError):

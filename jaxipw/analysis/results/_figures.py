@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxipw import plots
 from jaxipw._errors import InputError
+from jaxipw._limits import bounded
 from jaxipw.analysis.diagnostics import at_risk_table, scores_used
 from jaxipw.analysis.fitting import Fitted, Grid, Times
 from jaxipw.analysis.results._contrasts import contrast_table
@@ -22,6 +23,7 @@ Axes = np.ndarray  # of matplotlib Axes, one for each panel
 
 _FINE_GRID, _COARSE_GRID = 4000, 200
 _ROWS_TIMES_TIMES = 2**21
+_SHORT_WAIT = 0.05  # of the time axis. Until so early a first entry, it starts at 0
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,20 @@ class Figure:
     def _is_on_durations(self) -> bool:
         return self.samples.first.is_on_durations(self._quantity)
 
+    @cached_property
+    def _look(self) -> plots.Look:
+        """With delayed entry, as on the scale of age, the time axis starts at the first entry."""
+        look, (low, high) = self.look, self.look.window
+        if self._is_on_durations or np.isfinite(low) or plots.has_own_limits(self.ax):
+            return look
+        spells = [fitted.spells for fitted in self.samples.fits]
+        entries = [0 if each.entry is None else each.entry.min() for each in spells]
+        asked = [x for x in (self._named_times, look.ticks) if x is not None]
+        start = float(np.concatenate([entries, *asked]).min())
+        if not _SHORT_WAIT * min(max(each.exit.max() for each in spells), high) < start < high:
+            return look
+        return look._replace(xlim=(start, high if np.isfinite(high) else None))
+
     def _is_in_steps(self, fitted: Fitted) -> bool:
         """Steps between times that pass over events would draw flat what is not."""
         if self._named_times is None or not self._quantity.is_step:
@@ -80,7 +96,7 @@ class Figure:
         check_percent(self.look, self._quantity)
         time = "Time since entering the state" if self._is_on_durations else time_name(fitted)
         colors = arm_colours(self.samples, self.look.colors, scale is not None, reference)
-        return self.look._replace(colors=colors)._asdict() | {
+        return self._look._replace(colors=colors)._asdict() | {
             "steps": all(map(self._is_in_steps, self.samples.fits)),
             "level": settings.level,
             "xlabel": time + time_unit(fitted) if self.xlabel is None else self.xlabel,
@@ -99,8 +115,10 @@ class Figure:
             # Where an estimate is NaN the line just ends, which needs no warning.
             tables = settings.tables(fits, grids, report=lambda _: None)
             if scale is None:
-                return curve_table(tables, self.of)
-            return contrast_table(tables, self.of, scale, reference)
+                table = curve_table(tables, self.of)
+            else:
+                table = contrast_table(tables, self.of, scale, reference)
+            return table if self._is_on_durations else _unshaded_before_entry(table, fits[0])
 
         table = with_subgroups_named(self.samples.stacked(of_sample), self.samples)
         return chosen_panels(table, self.panels, self._quantity.axis, self.samples.first)
@@ -110,7 +128,7 @@ class Figure:
         fitted, axes = fits[0], [each.axis_of(self._quantity) for each in fits]
         times = np.unique(np.concatenate([axis.event_times for axis in axes]))
         last = times.max(initial=0) if self._is_on_durations else fitted.spells.exit.max()
-        first, last = np.clip(self.look.window, 0, last)
+        first, last = np.clip(self._look.window, 0, last)
         times, most = times[(first <= times) & (times <= last)], _FINE_GRID
         if not is_linear_in_time(fitted, self._quantity, variance):
             # Each time then passes through all rows, and a doubly robust one through more models.
@@ -138,6 +156,20 @@ class Figure:
                 for (source, _), name in zip(data.transitions, labels["transition"], strict=True)
             )
         return table.groupby(["arm", "time"], sort=False, as_index=False)["at_risk"].sum()
+
+
+def _unshaded_before_entry(table: pd.DataFrame, fitted: Fitted) -> pd.DataFrame:
+    """Until somebody is at risk an interval holds every value, and would dwarf the curves."""
+    spells = fitted.spells
+    if spells.entry is None:
+        return table
+    is_early = np.zeros(len(table), bool)
+    for code, arm in enumerate(fitted.subjects.arms):
+        if (first := spells.entry[spells.arm == code].min()) > 0:
+            is_own = table.filter(["arm", "reference"]).isin([arm]).any(axis=1)
+            is_early |= (is_own & (table["time"] <= first)).to_numpy()
+    limits = table.columns.intersection(["lower", "upper", "band_lower", "band_upper"])
+    return table.assign(**{name: table[name].mask(is_early) for name in limits})
 
 
 def time_name(fitted: Fitted) -> str:
@@ -191,7 +223,7 @@ def chosen_panels(
     if panels is None:
         return table
     labels = fitted.labels[axis] if axis else ()
-    wanted = list(panels) if pd.api.types.is_list_like(panels) else [panels]
+    wanted = list(bounded("panels", panels)) if pd.api.types.is_list_like(panels) else [panels]
     found = [match(label, labels) for label in wanted]
     if not found or None in found:
         choices = f"one or more of {listing(labels, 20)}" if axis else "left out for survival"

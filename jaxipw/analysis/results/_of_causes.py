@@ -5,13 +5,14 @@ from typing import Any
 
 import pandas as pd
 
+from jaxipw._limits import MAX_TIMES, bounded
 from jaxipw._manual import documented
 from jaxipw.analysis.results._contrasts import separable_table
 from jaxipw.analysis.results._hazard_ratios import hazard_ratio_table
 from jaxipw.analysis.results._hypotheses import equality_test
 from jaxipw.analysis.results._quantiles import quantile_table
 from jaxipw.analysis.results._result import Result
-from jaxipw.analysis.results._samples import Settings, reusable
+from jaxipw.analysis.results._samples import Settings
 
 
 class OfCauses(Result):
@@ -225,7 +226,8 @@ class OfCauses(Result):
             0    0          0.5      3.19   2.80   3.46
             1    1          0.5      4.87   3.95   5.80
         """
-        make = partial(quantile_table, probabilities=reusable(probabilities), of=of)
+        shares = bounded("probabilities", probabilities, MAX_TIMES)
+        make = partial(quantile_table, probabilities=shares, of=of)
         return self._samples.table(
             make, None, None, Settings(variance, level, transform, seed=seed)
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxipw._backend import fingerprint
 from jaxipw._errors import InputError, warn
+from jaxipw._limits import bounded
 from jaxipw._manual import documented
 from jaxipw.analysis.diagnostics import subject_counts
 from jaxipw.analysis.fitting import Fitted
@@ -132,7 +133,7 @@ def _of_subgroups(each: list[Samples]) -> Samples:
 
 def _checked(fits: Any) -> tuple[Any, ...]:
     fits = fits.values() if isinstance(fits, Mapping) else fits
-    given = tuple(fits) if isinstance(fits, Iterable) else (fits,)
+    given = tuple(bounded("fits", fits)) if isinstance(fits, Iterable) else (fits,)
     for number, each in enumerate(given, 1):
         if not isinstance(each, Fit | MultistateFit | Subgroups) or type(each) is PooledSubgroups:
             raise InputError(

@@ -69,7 +69,7 @@ def _missed(
 
 def _as_probabilities(given: Any) -> Float[np.ndarray, " probability"]:
     values = given.tolist() if hasattr(given, "tolist") else given
-    values = list(values) if pd.api.types.is_list_like(values) else [values]
-    if not values:
+    values = values if pd.api.types.is_list_like(values) else [values]
+    if not (shares := [between("A quantile's probability", each, 0, 1) for each in values]):
         raise InputError("probabilities is empty. Give at least one, such as 0.5 for the median.")
-    return np.array([between("A quantile's probability", each, 0, 1) for each in values])
+    return np.array(shares)

@@ -6,16 +6,15 @@ of subgroups are stacked.
 """
 
 import re
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxipw._errors import EstimationError, InputError, gathering, warn
-from jaxipw._limits import MAX_TIMES
+from jaxipw._limits import MAX_TIMES, bounded
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.results._delta_method import errors_of
 from jaxipw.analysis.results._tables import Made, Part, Tables
@@ -95,7 +94,7 @@ class Samples:
 
 def reusable(values: Any) -> Any:
     """An iterator is used up by the first fit that reads it."""
-    return list(islice(values, MAX_TIMES + 1)) if isinstance(values, Iterator) else values
+    return bounded("times", values, MAX_TIMES)
 
 
 def grids_of(fits: Imputations, times: Any, of: str | None = None) -> list[Grid]:

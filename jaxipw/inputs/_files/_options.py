@@ -5,6 +5,7 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 from jaxipw._errors import InputError
+from jaxipw._limits import bounded
 from jaxipw.inputs._files._numerals import OTHER_MARK, plain_number
 from jaxipw.inputs._spelling import MISSING_SPELLINGS
 from jaxipw.inputs._table import Table
@@ -92,22 +93,22 @@ def _is_count(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
 
 
-def _listed(given: Any) -> list[Any]:
+def _listed(option: str, given: Any) -> list[Any]:
     if given is None:
         return []
     many = isinstance(given, Iterable) and not isinstance(given, str | bytes | dict)
-    return list(given) if many else [given]
+    return list(bounded(option, given)) if many else [given]
 
 
 def _names(text_columns: Any) -> tuple[str, ...]:
-    names = _listed(text_columns)
+    names = _listed("text_columns", text_columns)
     valid = all(isinstance(name, str) for name in names)
     _check("text_columns", text_columns, valid, "a list of column names")
     return tuple(names)
 
 
 def _na_texts(na_values: Any) -> set[str]:
-    values = _listed(na_values)
+    values = _listed("na_values", na_values)
     valid = all(isinstance(value, str | Real) for value in values)
     _check("na_values", na_values, valid, "a list of texts and numbers")
     return {str(value).strip() for value in values}

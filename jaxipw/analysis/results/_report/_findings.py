@@ -5,7 +5,7 @@ from functools import partial
 
 import pandas as pd
 
-from jaxipw._digits import decimals_for, number, p_value, with_limits
+from jaxipw._digits import number, p_value, with_limits
 from jaxipw.analysis.results._figures import time_name, time_unit
 from jaxipw.analysis.results._report import _html as html
 from jaxipw.analysis.results._report._brief import Brief
@@ -19,7 +19,7 @@ def findings(brief: Brief) -> Iterator[str]:
     versus, look = {"reference": brief.reference} | brief.errors, dict(brief.look, percent=True)
     if look["xlim"] is None and times.max() > 0:
         ticks = Look(xticks=look["xticks"]).ticks
-        look["xlim"] = 0, max(times.max(), 0 if ticks is None else ticks.max())
+        look["xlim"] = None, max(times.max(), 0 if ticks is None else ticks.max())
     curves = getattr(result, brief.quantity.name)(times, **brief.errors)
     differences, ratios = result.contrast(times, **versus), result.e_value(times, **versus)
     shading = f"Shading shows pointwise {brief.percent} intervals."
@@ -77,9 +77,8 @@ def _subgroups(brief: Brief) -> Iterator[str]:
 
 
 def _estimates(table: pd.DataFrame, factor: float = 1) -> list[str]:
-    decimals = decimals_for(factor * table["se"], least=1 if factor > 1 else 2)
-    values = factor * table[["estimate", "lower", "upper"]].to_numpy()
-    return [with_limits(estimate, lower, upper, decimals) for estimate, lower, upper in values]
+    values = factor * table[["estimate", "se", "lower", "upper"]].to_numpy()
+    return [with_limits(*row, least=1 if factor > 1 else 2) for row in values]
 
 
 def _table(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxipw._digits import decimals_for, number
+from jaxipw._digits import decimals_for, number, percentage
 from jaxipw.analysis.diagnostics import NOTABLE_SMD
 from jaxipw.analysis.results._report import _html as html
 from jaxipw.analysis.results._report._brief import Brief
@@ -104,7 +104,7 @@ def _row(rows: pd.DataFrame) -> list[str]:
             if not is_share:
                 cells.append(f"{number(mean, decimals)} ({number(sd, decimals)})")
             else:
-                share = f"{number(100 * mean, 1)}%"
+                share = percentage(mean)
                 cells.append(f"{count:,.0f} ({share})" if when == "before" else share)
         smd = rows[f"smd_{when}"].to_numpy()[1:]
         cells.append(number(smd[np.argmax(np.abs(smd))], 2))
