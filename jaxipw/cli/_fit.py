@@ -137,8 +137,8 @@ def _deliver(
 
     def analyse() -> Analysis:
         frame = source.read()  # before JAX is imported, so that a bad file is refused sooner
-        frames = _imputations(frame, request, keywords)
         options = keywords | given(by=request.by)
+        frames = _imputations(frame, request, options)
         fits = [_fit_one(function, each, options, label) for label, each in frames.items()]
         described = [_described(each, request, keywords) for each in frames.values()]
         if request.imputation is None:

@@ -10,8 +10,9 @@ from jaxipw._errors import InputError
 from jaxipw.inputs import limits
 from jaxipw.inputs._column import Column, read_column
 from jaxipw.inputs._messages import Mask, listing, show
-from jaxipw.inputs._request import Request, open_request
+from jaxipw.inputs._request import open_request
 from jaxipw.inputs._spelling import TEXT_MARK
+from jaxipw.inputs._table import Table
 from jaxipw.inputs._variables import holds_levels, is_best_tabulated
 
 _MODELS = "covariates", "censoring", "outcome"
@@ -37,7 +38,9 @@ def split_imputations(
     roles = {role: options[role] for role in _ROLES if role in options}
     models = {model: options.get(model) for model in _MODELS}
     request = open_request(frame, roles, {}, models, "raise", options.get("censored"))
-    _refuse_original(request, parts)
+    further = [*described, *([Table(frame).find(options["by"], "by")] if "by" in options else [])]
+    columns = [read_column(x, frame[x], request.rows) for x in further if x not in request.columns]
+    _refuse_original([*(column for column, _ in request.holes), *columns], parts)
 
     judges = {x: is_best_tabulated for x in described if x not in request.roles.values()}
     judges |= {x: holds_levels for model in request.models.values() for x in model.columns}
@@ -50,19 +53,23 @@ def split_imputations(
     return {label: frame[rows] for label, rows in parts.items()}
 
 
-def _refuse_original(request: Request, parts: dict[Any, Mask]) -> None:
+def _refuse_original(columns: list[Column], parts: dict[Any, Mask]) -> None:
     """mice, Stata and SPSS save the data as observed beside the imputations."""
     gaps: dict[Any, list[Hashable]] = {}
-    for column, missing in request.holes:
+    for column in columns:
+        if (missing := column.missing) is None:
+            continue
         counts = {label: np.count_nonzero(missing[rows]) for label, rows in parts.items()}
         *others, worst = sorted(counts, key=counts.__getitem__)
-        if counts[others[0]] == counts[others[-1]] < counts[worst]:
+        # Gaps that were never imputed can vary too, where the rows differ between imputations.
+        is_likely = worst in (0, next(iter(parts))) or counts[others[-1]] == 0
+        if is_likely and counts[others[0]] == counts[others[-1]] < counts[worst]:
             gaps.setdefault(worst, []).append(column.name)
     for label, names in gaps.items():
         raise InputError(
             f"Imputation {show(label)} has missing values in {listing(names)} that the others have "
             "filled in, so it looks like the incomplete original. Leave the original out of the "
-            "file, and give every imputation all of the subjects."
+            "file, and keep in each imputation the rows that needed no imputing."
         )
 
 

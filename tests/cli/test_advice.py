@@ -23,13 +23,16 @@ def test_a_blank_cause(command, fit, data, written, code):
     assert_frame_equal(command(f"{line} --censored {code}").table, fit(TABLE).table)
 
 
-@pytest.mark.parametrize("rule", ["raise", "drop"])
-def test_the_original_among_the_imputations(fit, data, rule):
-    original = data.assign(age=data["age"].mask(data.index < 9))
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [("age", ""), ("age", "--missing drop"), ("meno", "--missing drop --by meno")],
+)
+def test_the_original_among_the_imputations(fit, data, name, flags):
+    original = data.assign(**{name: data[name].mask(data.index < 9)})
     parts = [each.assign(m=m) for m, each in enumerate([original, data, data])]
     pd.concat(parts).to_csv("long.csv", index=False)
-    message = fit(f"--imputation m --missing {rule}", "long.csv").error
-    assert "Imputation 0 has missing values in 'age'" in message
+    message = fit(f"--imputation m {flags}", "long.csv").error
+    assert f"Imputation 0 has missing values in {name!r}" in message
     assert "Leave the original out" in message
 
 
