@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxipw._backend import require_float64, usual_rules
 from jaxipw._errors import InputError
 from jaxipw._manual import documented
+from jaxipw._revisions import LATEST, Revision
 from jaxipw.core._arrays import Columns
 from jaxipw.core._estimator import Estimator
 from jaxipw.core._timeline import Timeline, build_timeline
@@ -38,7 +39,7 @@ class Cohort(TreatmentData):
     # What the public functions do with them: "refit" them, let them "follow" the case weights to
     # first order, or "hold" them as they are.
     cox_rule: str = static(default="refit")
-    allows_common_end: bool = static(default=True)  # as the oldest stored replicates did not
+    revision: Revision = static(default=LATEST)
 
     @property
     def n_strata(self) -> int:

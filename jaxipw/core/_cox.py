@@ -48,7 +48,7 @@ class CoxProblem(NamedTuple):
         """
         timeline, censored = cohort.timeline, cohort.timeline.status == 0
         features = cohort.design[:0] if cohort.censoring is None else cohort.censoring
-        if cohort.allows_common_end:
+        if cohort.revision.allows_common_end:
             in_arm = cohort.arm[None] == jnp.arange(cohort.n_arms)[:, None]
             last = jnp.max(jnp.where(in_arm & cohort.has_weight[None], timeline.exit[None], 0), 1)
             censored &= timeline.exit != last[cohort.arm]

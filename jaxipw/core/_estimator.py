@@ -97,6 +97,11 @@ class Estimator:
     def running_model(self) -> PropensityModel:
         return self.frozen or self.model
 
+    @property
+    def code(self) -> Any:
+        """What its model computes, in a form that is the same in another process."""
+        return self.frozen.code if self.frozen else repr(self.model)
+
     def tree_flatten(self) -> tuple[tuple[Any, dict[str, Any]], _Structure]:
         numbers = {
             k: float(x) if isinstance(x, Real) else x for k, x in penalties(self.model).items()

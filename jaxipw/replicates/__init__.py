@@ -1,14 +1,13 @@
 """Runs functions of a random key many times, on cores, devices or a cluster."""
 
-from jaxipw.replicates._checkpoint import OtherStudy, claim, holds, settings_in
+from jaxipw.replicates._checkpoint import claim, holds, settings_in
 from jaxipw.replicates._job import Job
 from jaxipw.replicates._program import Outputs
 from jaxipw.replicates._resources import Resources
-from jaxipw.replicates._run import run, run_all
+from jaxipw.replicates._run import run, run_all, verify
 
 __all__ = [
     "Job",
-    "OtherStudy",
     "Outputs",
     "Resources",
     "claim",
@@ -16,4 +15,5 @@ __all__ = [
     "run",
     "run_all",
     "settings_in",
+    "verify",
 ]

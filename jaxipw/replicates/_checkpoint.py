@@ -4,15 +4,27 @@ import os
 import re
 import tempfile
 import time
-from collections.abc import Collection, Iterator
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Iterator
 from contextlib import contextmanager
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxipw._errors import InputError
-from jaxipw.replicates._files import PARTIAL, damaged, read_spans, write_atomically, write_spans
+from jaxipw._revisions import OtherStudy
+from jaxipw.replicates._files import (
+    PARTIAL,
+    Code,
+    damaged,
+    read_spans,
+    write_atomically,
+    write_spans,
+)
+from jaxipw.replicates._job import NUMBERS
 from jaxipw.replicates._manifest import Manifest
 from jaxipw.replicates._program import Outputs
 from jaxipw.replicates._results import Results, spans_of
@@ -26,22 +38,24 @@ _FILE_BYTES = 32_000_000
 _STRAY = re.compile(
     r"\..*|thumbs\.db|desktop\.ini|icon\r|@eadir|__macosx|lost\+found", re.IGNORECASE
 )
-
-
-class OtherStudy(InputError):
-    """The folder is the checkpoint of a study with other settings."""
+# Other code may be a harmless edit, or the same code under another release of JAX. So this many of
+# its replicates are computed again. They reveal an edit that moves 1 in 100 of them 19 times in 20.
+_RECHECKED = 300
+_confirmed: set[Hashable] = set()
 
 
 class Checkpoint:
     """Fills `results` from `folder`, and saves what is added to them later."""
 
     def __init__(
-        self, folder: str | os.PathLike[str], manifest: Manifest, results: Results
+        self, folder: str | os.PathLike[str], manifest: Manifest, code: Code, results: Results
     ) -> None:
         self._folder = Path(folder).expanduser().absolute()
         self._name = repr(str(self._folder))
-        self._manifest = manifest
+        self._manifest, self._code = manifest, code
         self._results = results
+        self._by_other_code: dict[tuple[tuple[str, str], ...], list[range]] = defaultdict(list)
+        self._files: list[str] = []
         self._layout: dict[str, str] = {}
         with self._explaining("read"):
             if self._adopt_manifest():
@@ -54,6 +68,25 @@ class Checkpoint:
         self._saved = results.done.copy()
         self._unsaved_bytes = 0
         self._opened = self._last_save = time.monotonic()
+
+    def to_recheck(self) -> list[range]:
+        """Some of the replicates that were restored, if other code than today's computed them."""
+        chosen = np.zeros_like(self._results.done)
+        for spans in self._by_other_code.values() if self._check_key not in _confirmed else ():
+            chosen[list(islice(chain(*spans), _RECHECKED))] = True
+        return spans_of(chosen)
+
+    def compare(self, span: range, outputs: Outputs) -> None:
+        """Refuse the folder if these replicates, computed again, are not those that it holds."""
+        stored = {name: x[span.start : span.stop] for name, x in self._results.outputs.items()}
+        if (moved := _moved(stored, outputs)).any():
+            number = span[moved.argmax()]
+            code = next(k for k, x in self._by_other_code.items() if any(number in s for s in x))
+            raise self._changed(dict(code), f"its replicate {number:,} now comes out differently")
+
+    def confirm(self) -> None:
+        """Spare the next call in this process the same check."""
+        _confirmed.add(self._check_key)
 
     def admit(self, outputs: Outputs, optional: Collection[str] = ()) -> Outputs:
         """New outputs as they can join those restored, which may lack the `optional` ones."""
@@ -80,7 +113,8 @@ class Checkpoint:
             return
         with self._explaining("written"):
             self.claim()  # only now, so a study that fails at once can be fixed and rerun
-            write_spans(self._folder, self._manifest.checksum(), spans, self._results.outputs)
+            owner, outputs = self._manifest.checksum(), self._results.outputs
+            write_spans(self._folder, owner, self._code, spans, outputs)
         np.copyto(self._saved, self._results.done)
         self._unsaved_bytes, self._last_save = 0, time.monotonic()
 
@@ -102,9 +136,30 @@ class Checkpoint:
                 f"The checkpoint {self._name} belongs to a study with other settings: "
                 f"{'; '.join(differences)}. Restore those settings, or choose another folder."
             )
+        if not stored.has_probe_of(self._manifest):
+            spans = (each for path in self._paths() for each in read_spans(path, stored.checksum()))
+            raise self._changed(next((code for _, code, _ in spans), {}), "the results now differ")
         # Files are tied to the stored checksum, which ours may miss by the last bits of a probe.
         self._manifest = stored
         return True
+
+    def _changed(self, stored: Code, evidence: str) -> OtherStudy:
+        changed = [name for name, digest in self._code.items() if stored.get(name) != digest]
+        # An edit to a function can show in the numbers too, and is then the better explanation.
+        named = " or ".join(
+            [name for name in changed if name != NUMBERS or not stored] or [NUMBERS]
+        )
+        return OtherStudy(
+            f"The checkpoint {self._name} belongs to another study: {evidence}. There has been a "
+            f"change to {named} since it was stored. Undo that, or choose another folder."
+        )
+
+    @property
+    def _check_key(self) -> Hashable:
+        return tuple(self._files), len(self._results.done), tuple(self._code.items())
+
+    def _paths(self) -> list[Path]:
+        return sorted(p for p in self._folder.glob("*.npz") if not _STRAY.fullmatch(p.name))
 
     def _require_empty(self) -> None:
         if not self._folder.exists():
@@ -120,13 +175,16 @@ class Checkpoint:
 
     def _restore(self) -> None:
         owner, replicates = self._manifest.checksum(), len(self._results.done)
-        for path in sorted(p for p in self._folder.glob("*.npz") if not _STRAY.fullmatch(p.name)):
-            for span, outputs in read_spans(path, owner):
+        for path in self._paths():
+            self._files.append(path.name)  # which is a hash of the study and of the contents
+            for span, code, outputs in read_spans(path, owner):
                 if not self._matches(outputs):
                     raise damaged(path, f"it holds {_layout(outputs)}, the others {self._layout}")
                 if wanted := range(span.start, min(span.stop, replicates)):
                     rows = {name: output[: len(wanted)] for name, output in outputs.items()}
                     self._results.store(wanted, rows)
+                    if code != self._code:
+                        self._by_other_code[tuple(code.items())].append(wanted)
 
     def _matches(self, outputs: Outputs) -> bool:
         self._layout = self._layout or _layout(outputs)
@@ -149,17 +207,17 @@ class Checkpoint:
 
 def claim(folder: Path, seed: int, settings: dict[str, Any]) -> None:
     """Mark a folder that holds no replicates itself, but checkpoints in folders of their own."""
-    Checkpoint(folder, Manifest.describe(seed, settings), Results(0)).claim()
+    Checkpoint(folder, Manifest.describe(seed, settings), {}, Results(0)).claim()
 
 
-def settings_in(folder: Path) -> dict[str, Any] | None:
-    manifest = _manifest_in(folder)
+def settings_in(folder: str | os.PathLike[str] | None) -> dict[str, Any] | None:
+    manifest = None if folder is None else _manifest_in(Path(folder).expanduser())
     return None if manifest is None else manifest.settings
 
 
 def holds(folder: Path, seed: int, settings: dict[str, Any]) -> bool:
-    manifest = _manifest_in(folder)
-    return manifest is not None and not manifest.differences(Manifest.describe(seed, settings))
+    stored, now = _manifest_in(folder), Manifest.describe(seed, settings)
+    return stored is not None and not stored.differences(now) and stored.has_probe_of(now)
 
 
 def _manifest_in(folder: Path) -> Manifest | None:
@@ -167,6 +225,18 @@ def _manifest_in(folder: Path) -> Manifest | None:
         return Manifest.read(folder / _MANIFEST)
     except OSError:  # which opening it as a checkpoint will explain
         return None
+
+
+def _moved(stored: Outputs, now: Outputs) -> Bool[np.ndarray, " replicate"]:
+    """By more than another machine, or another compiler, would move them."""
+    moved = np.zeros(len(next(iter(stored.values()))), bool)
+    for name, old in stored.items():
+        if name not in now or now[name].shape != old.shape:
+            return ~np.zeros_like(moved)
+        old, new = (x.reshape(len(x), -1).astype(float) for x in (old, now[name]))
+        size = np.max(np.abs(old), axis=1, where=np.isfinite(old), initial=0, keepdims=True)
+        moved |= ~np.isclose(new, old, rtol=1e-6, atol=1e-9 * size, equal_nan=True).all(axis=1)
+    return moved
 
 
 def _layout(outputs: Outputs) -> dict[str, str]:

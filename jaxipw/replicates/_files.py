@@ -1,6 +1,7 @@
 """The files of a checkpoint. Their format is fixed: see docs/scaling.md."""
 
 import hashlib
+import json
 import os
 import uuid
 import zipfile
@@ -17,6 +18,8 @@ from jaxipw.replicates._program import Outputs
 PARTIAL = ".jaxipw-partial-"
 _OUTPUT = "output."
 
+Code = dict[str, str]  # a digest of each thing that a user can change, under its name in a message
+
 
 def write_atomically(folder: Path, write: Callable[[BinaryIO], str]) -> None:
     """Add a file to `folder` whole or not at all. `write` fills it and returns its name."""
@@ -32,31 +35,31 @@ def write_atomically(folder: Path, write: Callable[[BinaryIO], str]) -> None:
     _sync(folder)
 
 
-def write_spans(folder: Path, owner: str, spans: list[range], outputs: Outputs) -> None:
+def write_spans(folder: Path, owner: str, code: Code, spans: list[range], outputs: Outputs) -> None:
     """Save the rows `spans` of `outputs` in one file. `owner` is the checksum of the manifest."""
     rows = np.concatenate([np.arange(span.start, span.stop) for span in spans])
     arrays: dict[str, Any] = {_OUTPUT + name: output[rows] for name, output in outputs.items()}
     ranges = np.array([[span.start, span.stop] for span in spans], np.int64)
 
     def write(file: BinaryIO) -> str:
-        np.savez(file, ranges=ranges, **arrays)
+        np.savez(file, ranges=ranges, code=json.dumps(code), **arrays)
         return _name(f"{spans[0].start:010d}-{spans[-1].stop:010d}", owner, file)
 
     write_atomically(folder, write)
 
 
-def read_spans(path: Path, owner: str) -> Iterator[tuple[range, Outputs]]:
-    """Check a file of finished replicates, and yield each of its spans."""
+def read_spans(path: Path, owner: str) -> Iterator[tuple[range, Code, Outputs]]:
+    """Check a file of finished replicates, and yield each span with the code that computed it."""
     with path.open("rb") as file:
         if path.name != _name(path.name.rpartition("-")[0], owner, file):
             raise damaged(path, "it was cut short, changed, renamed or copied from another study")
         try:
-            spans, outputs = _parse(file)
+            spans, code, outputs = _parse(file)
         except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise damaged(path, f"its arrays are malformed: {error}") from None
     row = 0
     for span in spans:
-        yield span, {name: output[row : row + len(span)] for name, output in outputs.items()}
+        yield span, code, {name: x[row : row + len(span)] for name, x in outputs.items()}
         row += len(span)
 
 
@@ -67,10 +70,11 @@ def damaged(path: Path, reason: str) -> InputError:
     )
 
 
-def _parse(file: BinaryIO) -> tuple[list[range], Outputs]:
+def _parse(file: BinaryIO) -> tuple[list[range], Code, Outputs]:
     file.seek(0)
     with np.load(file, allow_pickle=False) as arrays:
         spans = [range(start, stop) for start, stop in arrays["ranges"].tolist()]
+        code = dict(json.loads(str(arrays.get("code", "{}"))))
         names = [name for name in arrays if name.startswith(_OUTPUT)]
         outputs = {name.removeprefix(_OUTPUT): arrays[name] for name in names}
     if not all(0 <= span.start < span.stop for span in spans):
@@ -78,7 +82,7 @@ def _parse(file: BinaryIO) -> tuple[list[range], Outputs]:
     count = sum(map(len, spans))
     if {output.shape[:1] for output in outputs.values()} != {(count,)}:
         raise ValueError(f"each output should have {count} rows")
-    return spans, outputs
+    return spans, code, outputs
 
 
 def _name(prefix: str, owner: str, file: BinaryIO) -> str:

@@ -1,12 +1,17 @@
 """What the runner is asked to compute."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from hashlib import sha256
 from typing import Any, NamedTuple
 
+import jax
 from jaxtyping import PyTree
 
+from jaxipw._backend import fingerprint
 from jaxipw.replicates._program import Task
+
+NUMBERS = "the data or options"
 
 
 class Job(NamedTuple):
@@ -26,6 +31,7 @@ class Job(NamedTuple):
             under `"probe"` need only agree to a relative 1e-9.
         optional: Outputs that the checkpoint may lack. If it does, the result lacks them too.
         is_counted: Whether the progress bar counts its replicates.
+        code: A digest of each function that a user can edit, under its name in a message.
     """
 
     task: Task
@@ -37,3 +43,10 @@ class Job(NamedTuple):
     settings: dict[str, Any] | None = None
     optional: Collection[str] = ()
     is_counted: bool = True
+    code: Mapping[str, Any] = {}
+
+    def digests(self) -> dict[str, str]:
+        """Of all that its replicates depend on. Where one differs, they may yet be the same."""
+        numbers = fingerprint(jax.tree.leaves(self.shared)), self.settings
+        parts = {**self.code, NUMBERS: numbers}
+        return {name: sha256(repr(x).encode()).hexdigest()[:32] for name, x in parts.items()}

@@ -57,17 +57,18 @@ class Manifest(NamedTuple):
         """Describe each setting in which `now` departs from this stored manifest."""
         found = [] if self.seed == now.seed else [f"seed was {self.seed}, is now {now.seed}"]
         for name in self.settings | now.settings:
+            if name == "probe" or (name == "revision" and name not in self.settings):
+                continue
             if name in self.settings and name in now.settings:
                 old, new = self.settings[name], now.settings[name]
-                if name == "probe":
-                    if not _close(old, new):
-                        found.append("probe differs (the study's functions give other numbers)")
-                    continue
                 # The text comparison lets NaN equal itself.
                 if old == new or _canonical(old) == _canonical(new):
                     continue
             found.append(f"{name} was {self._show(name)}, is now {now._show(name)}")
         return found
+
+    def has_probe_of(self, now: "Manifest") -> bool:
+        return _close(self.settings.get("probe", []), now.settings.get("probe", []))
 
     def _show(self, name: str) -> str:
         text = repr(self.settings[name]) if name in self.settings else "not set"

@@ -1,8 +1,9 @@
 """Runs the replicates of some jobs that a checkpoint does not already hold."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Generator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from itertools import chain
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import PyTree
 
 from jaxipw._limits import MAX_CHUNK_BYTES, MAX_REPLICATES, at_most
 from jaxipw._options import whole_number
-from jaxipw.replicates._checkpoint import Checkpoint
+from jaxipw.replicates._checkpoint import Checkpoint, settings_in
 from jaxipw.replicates._job import Job
 from jaxipw.replicates._manifest import Manifest
 from jaxipw.replicates._processes import Processes
@@ -19,7 +20,7 @@ from jaxipw.replicates._program import Outputs, Task
 from jaxipw.replicates._progress import progress_bar
 from jaxipw.replicates._resources import Resources, is_dask_client
 from jaxipw.replicates._results import Results, spans_of
-from jaxipw.replicates._schedule import Workers, compute
+from jaxipw.replicates._schedule import Ended, Workers, compute
 from jaxipw.replicates._sizing import Budget
 from jaxipw.replicates._threads import thread_workers
 
@@ -37,6 +38,7 @@ def run(
     resources: Resources = _DEFAULT_RESOURCES,
     label: str = "replicates",
     optional: Collection[str] = (),
+    code: Mapping[str, Any] = {},
 ) -> Outputs:
     """One `Job`, in the checkpoint of `resources`. `label` is the title of the progress bar."""
     seed = whole_number("seed", seed, least=0, bits=63)
@@ -49,6 +51,7 @@ def run(
         resources.checkpoint,
         settings,
         optional,
+        code=code,
     )
     return run_all([job], resources, label)[0][0]
 
@@ -62,27 +65,14 @@ def run_all(
     """
     jobs = [_checked(job, resources.chunk_size) for job in jobs]
     results = [Results(job.replicates) for job in jobs]
-    checkpoints = {
-        index: Checkpoint(
-            job.folder, Manifest.describe(job.seed or 0, job.settings), results[index]
-        )
-        for index, job in enumerate(jobs)
-        if job.folder is not None
-    }
+    checkpoints = _open(jobs, results, resources)
     errors: dict[int, Exception] = {}
-    if all(each.done.all() for each in results):
-        return [each.outputs for each in results], errors
-    counted = [each.done for each, job in zip(results, jobs, strict=True) if job.is_counted]
-    done, total = sum(map(np.count_nonzero, counted)), sum(map(len, counted))
+    gaps = [spans_of(~each.done) for each in results]
     with ExitStack() as stack:
-        workers = stack.enter_context(_workers(resources, jobs))
-        advance = stack.enter_context(
-            progress_bar(resources.progress, label, done=done, total=total)
-        )
         for checkpoint in checkpoints.values():
             stack.callback(checkpoint.save)  # also after Ctrl-C or an error
-        gaps = [spans_of(~each.done) for each in results]
-        for ended in stack.enter_context(closing(compute(workers, gaps))):
+        done = sum(r.done.sum() for r, job in zip(results, jobs, strict=True) if job.is_counted)
+        for ended in stack.enter_context(closing(_compute(jobs, gaps, resources, label, done))):
             for index, span, outputs in ended:
                 if isinstance(outputs, BaseException):
                     errors.setdefault(index, _of_one_job(outputs))
@@ -92,10 +82,59 @@ def run_all(
                 if index in checkpoints:
                     outputs = checkpoints[index].admit(outputs, jobs[index].optional)
                 results[index].store(span, outputs)
-                advance(len(span) * jobs[index].is_counted)
             for checkpoint in checkpoints.values():
                 checkpoint.save_if_due()
     return [each.outputs for each in results], errors
+
+
+def verify(job: Job, resources: Resources) -> None:
+    """Raise `OtherStudy` if the job's folder holds what the job does not compute."""
+    if settings_in(job.folder) is not None:
+        _open([_checked(job, resources.chunk_size)], [Results(job.replicates)], resources)
+
+
+def _open(
+    jobs: Sequence[Job], results: list[Results], resources: Resources
+) -> dict[int, Checkpoint]:
+    """Restore what the jobs' folders hold, once it is known to be what they would compute."""
+    checkpoints = {
+        index: Checkpoint(
+            job.folder,
+            Manifest.describe(job.seed or 0, job.settings),
+            job.digests(),
+            results[index],
+        )
+        for index, job in enumerate(jobs)
+        if job.folder is not None
+    }
+    spans = [checkpoints[k].to_recheck() if k in checkpoints else [] for k in range(len(jobs))]
+    with closing(_compute(jobs, spans, resources, "checking the checkpoint")) as batches:
+        for index, span, outputs in chain.from_iterable(batches):
+            if isinstance(outputs, BaseException):
+                raise outputs
+            checkpoints[index].compare(span, outputs)
+    for checkpoint in checkpoints.values():
+        checkpoint.confirm()
+    return checkpoints
+
+
+def _compute(
+    jobs: Sequence[Job], spans: list[list[range]], resources: Resources, label: str, done: int = 0
+) -> Generator[list[Ended]]:
+    """Those spans of each job, under a progress bar that starts at `done`."""
+    if not any(spans):
+        return
+    counted = (each for each, job in zip(spans, jobs, strict=True) if job.is_counted)
+    total = done + sum(map(len, chain(*counted)))
+    with (
+        _workers(resources, jobs) as workers,
+        progress_bar(resources.progress, label, done=int(done), total=int(total)) as advance,
+        closing(compute(workers, spans)) as batches,
+    ):
+        for ended in batches:
+            yield ended
+            finished = (x for x in ended if not isinstance(x.outputs, BaseException))
+            advance(sum(len(x.span) for x in finished if jobs[x.job].is_counted))
 
 
 def _checked(job: Job, chunk_size: int | None) -> Job:

@@ -57,7 +57,8 @@ class Cell:
 
     def job(self, seed: int) -> Job:
         plan, inputs = self.plan, Inputs(self.times, self.numbers, self.plan.estimator)
-        return Job(plan, inputs, self.replicates, seed, plan.bytes_per_replicate, optional=EVIDENCE)
+        size = plan.bytes_per_replicate
+        return Job(plan, inputs, self.replicates, seed, size, optional=EVIDENCE, code=plan.code)
 
     def fail(self, error: Exception, like: Plan) -> None:
         """Give it the results of replicates that all failed."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxipw._revisions import LATEST
 from jaxipw._summary import Summary
 from jaxipw.simulation._cell import Cell
 from jaxipw.simulation._procedures import Plan
@@ -50,13 +51,8 @@ def notes_on(cells: list[Cell]) -> list[tuple[str, bool]]:
     if count := sum(int(np.sum(cell.outputs.get("failed_refits", 0))) for cell in ran):
         text = f"{count:,} jackknife refits failed. Their data sets' errors rest on the others."
         notes.append((text, True))
-    if any(cell.plan.is_as_first_stored for cell in ran):
-        text = (
-            "The checkpoint was made with doubly robust errors that do not follow the models, or "
-            "with a common end of study in the censoring model. The study stays as it was stored. "
-            "For what fit now gives, run it in a new folder."
-        )
-        notes.append((text, True))
+    revisions = dict.fromkeys(cell.plan.revision for cell in ran)
+    notes += [(revision.note, True) for revision in revisions if revision != LATEST]
     if any(counts := [int(cell.outputs["at_limit"].sum()) for cell in ran]):
         text = f"In {sum(counts):,} {of} a coefficient was infinite or undetermined. They are kept."
         notes.append((text, max(counts) > _RARE * each))

@@ -3,11 +3,13 @@
 import hashlib
 import json
 import re
+from contextlib import suppress
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from jaxipw.replicates import Job, claim, holds, settings_in
+from jaxipw._revisions import OtherStudy
+from jaxipw.replicates import Job, Resources, claim, holds, settings_in, verify
 from jaxipw.simulation._cell import Cell
 from jaxipw.simulation._grid import label_of
 
@@ -31,20 +33,39 @@ class Folders:
             claim(self._root, self._seed, settings[0])  # which says how that study differs
         return folders
 
-    def holds_another(self, settings: dict[str, Any]) -> bool:
-        return self._holds_a_cell and not holds(self._root, self._seed, settings)
+    def stored_for(self, cell: Cell) -> list[Path]:
+        """Its own folder or, failing that, where it was before the study grew or named analyses."""
+        own, unnamed = (self._named(cell, analysis) for analysis in (cell.analysis, None))
+        places = (
+            [self._root]
+            if self.is_one_cell
+            else [own]
+            if settings_in(own)
+            else [unnamed, self._root]
+        )
+        return [each for each in places if settings_in(each) not in (None, _GRID)]
 
-    def beside(self, job: Job) -> Job:
-        """A job that serves cells, such as their truth, in a folder named for all its settings."""
+    def beside(self, job: Job, resources: Resources) -> Job:
+        """A job that serves cells, such as their truth, in a folder named for all its settings.
+
+        If other code has filled that with other results, the job gets one named for its code too.
+        """
         assert job.settings is not None
         rounded = job.settings | {"probe": [f"{x:.6e}" for x in job.settings["probe"]]}
-        return job._replace(folder=self._root / f"{job.settings['kind']}-{_digest(rounded)}")
+        rounded.pop("revision", None)
+        usual, own = (
+            job._replace(folder=self._root / f"{job.settings['kind']}-{_digest(name)}")
+            for name in (rounded, [rounded, job.digests()])
+        )
+        if settings_in(own.folder) is None:
+            with suppress(OtherStudy):
+                verify(usual, resources)
+                return usual
+        return own
 
     def _of_cell(self, cell: Cell, settings: dict[str, Any]) -> Path:
-        """Its own folder, unless it was stored before the study became a grid or named analyses."""
-        own, unnamed = (self._named(cell, analysis) for analysis in (cell.analysis, None))
-        earlier = (each for each in (unnamed, self._root) if holds(each, self._seed, settings))
-        return own if settings_in(own) else next(earlier, own)
+        earlier = (each for each in self.stored_for(cell) if holds(each, self._seed, settings))
+        return next(earlier, self._named(cell, cell.analysis))
 
     def _named(self, cell: Cell, analysis: str | None) -> Path:
         readable = re.sub(r"[^a-z0-9]+", "-", (analysis or "").lower())[:24].strip("-")
@@ -52,7 +73,7 @@ class Folders:
         return self._root / "-".join(filter(None, parts))
 
 
-def settings_of(cell: Cell, probe: list[float]) -> dict[str, Any]:
+def settings_of(cell: Cell) -> dict[str, Any]:
     """What identifies a cell to its checkpoint. Code is known by what it computes."""
     plan, estimator = cell.plan, cell.plan.estimator
     # These are left out where they say nothing, as they are in checkpoints older than they.
@@ -63,6 +84,7 @@ def settings_of(cell: Cell, probe: list[float]) -> dict[str, Any]:
     }
     return {
         "kind": "simulation",
+        "revision": plan.revision.number,
         "n": plan.n,
         "times": cell.times.tolist(),
         "propensity": type(estimator.model).__qualname__,
@@ -74,7 +96,7 @@ def settings_of(cell: Cell, probe: list[float]) -> dict[str, Any]:
             for name in ("covariates", "censoring", "outcome", "procedures", "bootstrap")
         },
         **{name: value for name, value in unusual.items() if value},
-        "probe": probe,
+        "probe": cell.probe,
     }
 
 

@@ -1,10 +1,11 @@
 """Sets up the cells of a study and runs them together, so that one's failure costs no other."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ import numpy as np
 from jaxipw._backend import pinned_settings
 from jaxipw._errors import InputError, warn
 from jaxipw._limits import MAX_STUDY_NUMBERS, at_most
+from jaxipw._revisions import OtherStudy, Revision, first_that_opens, revisions_of
 from jaxipw.core import Quantity
-from jaxipw.replicates import Job, Outputs, Resources, run_all
+from jaxipw.replicates import Job, Outputs, Resources, run_all, settings_in, verify
 from jaxipw.simulation._cell import Cell
 from jaxipw.simulation._data import Design
 from jaxipw.simulation._folders import Folders, settings_of
@@ -35,16 +37,16 @@ class Lab:
     folders: Folders | None
 
     def tests(self, cells: list[Cell], of: str, horizon: float, executor: Any) -> list[Outputs]:
-        jobs = []
+        jobs, resources = [], self.resources.on(executor)
         for cell in cells:
             job = cell.job(self.seed)
             inputs = job.shared._replace(times=np.array([horizon]))
             job = job._replace(task=Tests(cell.plan, of), shared=inputs)
             if self.folders is not None:
-                settings = settings_of(cell, cell.probe) | {"kind": "test", "test": [of, horizon]}
-                job = self.folders.beside(job._replace(settings=settings))
+                settings = settings_of(cell) | {"kind": "test", "test": [of, horizon]}
+                job = self.folders.beside(job._replace(settings=settings), resources)
             jobs.append(job)
-        outputs, errors = run_all(jobs, self.resources.on(executor), "tests")
+        outputs, errors = run_all(jobs, resources, "tests")
         for error in errors.values():
             raise error
         return outputs
@@ -72,17 +74,22 @@ class Setup:
         folders = None if root is None else Folders(root, seed, self._grid.is_plain)
         if folders is not None:
             self._probe(self._sound(), seed, resources.here())
-            if folders.is_one_cell:
-                self._follow_older_checkpoint(folders, seed, resources.here())
+            for cell in self._sound():
+                # Only the Cox models have been revised. A refusal comes again when the cell is run.
+                has_cox = cell.plan.censoring is not None or cell.plan.outcome is not None
+                for folder in folders.stored_for(cell) if has_cox else ():
+                    with suppress(OtherStudy):
+                        self._follow_revision(cell, folder, seed, resources)
+                        break
         cells = self._sound()
         jobs = [cell.job(seed) for cell in cells]
         truths = self._truths
         if folders is not None:
-            settings = [settings_of(cell, cell.probe) for cell in cells]
+            settings = list(map(settings_of, cells))
             places = zip(jobs, folders.of_cells(cells, settings), settings, strict=True)
             jobs = [job._replace(folder=folder, settings=each) for job, folder, each in places]
             if not folders.is_one_cell:
-                truths = list(map(folders.beside, truths))
+                truths = [folders.beside(job, resources) for job in truths]
 
         outputs, errors = run_all([*jobs, *truths], resources, "simulation")
         for index, cell in enumerate(cells):
@@ -163,17 +170,21 @@ class Setup:
             distinct = tuple(sorted(set(estimands)))
             self._truths.append(truth_job(cells[0].plan, distinct, pilot, self._times))
 
-    def _follow_older_checkpoint(self, folders: Folders, seed: int, resources: Resources) -> None:
-        """A stored study with Cox models goes on as it began, if that was with the first format."""
-        (cell,) = self._cells
-        has_cox = cell.plan.censoring is not None or cell.plan.outcome is not None
-        if has_cox and folders.holds_another(settings_of(cell, cell.probe)):
-            older = copy(cell)
-            older.plan = replace(cell.plan, is_as_first_stored=True)
-            older.probe = cell.probe[: -len(cell.plan.procedures)]
-            self._probe([older], seed, resources)
-            if not folders.holds_another(settings_of(older, older.probe)):
-                cell.plan, cell.probe = older.plan, older.probe
+    def _follow_revision(self, cell: Cell, folder: Path, seed: int, resources: Resources) -> None:
+        """A stored cell goes on as it began. Raises `OtherStudy` if the folder is not its own."""
+
+        def attempt(revision: Revision) -> Cell:
+            trial = copy(cell)
+            if revision != cell.plan.revision:
+                trial.plan = replace(cell.plan, revision=revision)
+                trial.probe = cell.probe[: -len(cell.plan.procedures)]
+                self._probe([trial], seed, resources.here())
+                self._errors.pop(trial, None)
+            verify(trial.job(seed)._replace(folder=folder, settings=settings_of(trial)), resources)
+            return trial
+
+        found = first_that_opens(revisions_of(settings_in(folder)), attempt)
+        cell.plan, cell.probe = found.plan, found.probe
 
     def _probe(self, cells: list[Cell], seed: int, resources: Resources) -> None:
         """A checkpoint knows each cell's code by its first replicate."""

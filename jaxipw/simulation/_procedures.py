@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from jaxipw._revisions import LATEST, Revision
 from jaxipw.core import (
     Cohort,
     Estimates,
@@ -69,14 +70,18 @@ class Plan:
     bootstrap: int
     quantity: Quantity
     own: Own | None = None
-    # The oldest stored studies have no common end, and doubly robust errors from the terms alone.
-    is_as_first_stored: bool = False
+    revision: Revision = LATEST
 
     is_long = True
 
     @property
     def n(self) -> int:
         return self.sampler.n
+
+    @property
+    def code(self) -> dict[str, Any]:
+        parts = {"the design": self.sampler.code, "the propensity model": self.estimator.code}
+        return parts | ({"the estimator": self.own.code} if self.own else {})
 
     @property
     def n_curves(self) -> int:
@@ -114,7 +119,7 @@ class Plan:
             outcome=chosen(self.outcome),
             method=estimator.method,
         )
-        return replace(cohort, estimator=estimator, allows_common_end=not self.is_as_first_stored)
+        return replace(cohort, estimator=estimator, revision=self.revision)
 
     def draw(self, key: PRNGKeyArray, inputs: Inputs) -> tuple[Data, Cohort]:
         data = self.sampler(jax.random.split(key)[0], inputs.numbers)
@@ -164,11 +169,8 @@ class Plan:
     ) -> dict[str, Moments]:
         weighted, correction = weighted_at(theta, cohort), correction_of(theta, cohort, kinds)
         found = {}
-        swept = [
-            kind
-            for kind in kinds
-            if can_sweep(self.quantity, cohort, kind == "corrected" and not self.is_as_first_stored)
-        ]
+        follows = self.revision.follows_hazard_models
+        swept = [x for x in kinds if can_sweep(self.quantity, cohort, x == "corrected" and follows)]
         if swept:
             both = sweep([self.quantity], 0, weighted, correction, points)
             for kind in swept:

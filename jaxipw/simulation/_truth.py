@@ -105,9 +105,8 @@ def truth_job(plan: Plan, estimands: tuple[str, ...], pilot: Pilot, times: Times
     settings["numbers"] = {name: value.tolist() for name, value in pilot.numbers.items()}
     cost = 300.0 * max(plan.n * batch, _AT_ONCE)
     blocks = -(-draws // size)
-    return Job(
-        task, (times, pilot.numbers), blocks, None, cost, settings=settings, is_counted=False
-    )
+    job = Job(task, (times, pilot.numbers), blocks, None, cost, settings=settings, is_counted=False)
+    return job._replace(code={"the design": plan.sampler.code})
 
 
 @dataclass(frozen=True)

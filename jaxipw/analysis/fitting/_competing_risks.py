@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from jaxipw._backend import bucket, resize
-from jaxipw.analysis.fitting._fitted import Fitted, refit_as_given, time_axis
+from jaxipw._revisions import LATEST, Revision
+from jaxipw.analysis.fitting._fitted import Fitted, read_under, time_axis
 from jaxipw.analysis.fitting._hazard_models import fit_hazard_models
 from jaxipw.analysis.fitting._resizing import padded_timeline
 from jaxipw.analysis.fitting._spells import Spells, sweeps_precisely
@@ -16,8 +17,9 @@ from jaxipw.inputs import DesignMatrix, FollowUp, Subjects
 
 
 def fit_causes(
-    subjects: Subjects, follow_up: FollowUp, estimator: Estimator, allows_common_end: bool = True
+    subjects: Subjects, follow_up: FollowUp, estimator: Estimator, revision: Revision = LATEST
 ) -> Fitted:
+    subjects, follow_up = read_under(revision, subjects, follow_up)
     n_subjects, n_arms = len(subjects.arm), len(subjects.arms)
     designs = {"censoring": follow_up.censoring, "outcome": follow_up.outcome}
     cox_designs = {option: design for option, design in designs.items() if design is not None}
@@ -25,7 +27,7 @@ def fit_causes(
     pending = PendingWeighting(subjects, estimator, bucket(n_subjects + n_arms), will_sweep)
     # Whatever needs no weights is done while JAX finds them.
     cohort = _cohort(pending.data, subjects, follow_up, cox_designs).checked()
-    cohort = replace(cohort, allows_common_end=allows_common_end)
+    cohort = replace(cohort, revision=revision)
     present = np.asarray(cohort.has_weight)[:n_subjects]
     ends = follow_up.entry, follow_up.time, follow_up.status, follow_up.status > 0
     spells = Spells(
@@ -52,8 +54,8 @@ def fit_causes(
         cox_designs=cox_designs,
         cox_at_limit=at_limit,
         notes=tuple(doubts),
-        as_given=partial(refit_as_given, fit_causes, subjects, follow_up, estimator, False),
         censoring_weight=censoring_weight,
+        under=partial(fit_causes, subjects, follow_up, estimator),
         sweeps_precisely=spells.entry is None or sweeps_precisely(spells, n_arms),
     )
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from jaxipw._backend import default_device, run_compiled
+from jaxipw._revisions import Revision
 from jaxipw.analysis.fitting._resizing import resize_cohort
 from jaxipw.analysis.fitting._spells import Jumps, Spells, Times
 from jaxipw.analysis.fitting._weighting import Weighting, influence_on_theta
@@ -69,9 +70,7 @@ class Fitted:
     cox_designs: dict[str, DesignMatrix]
     cox_at_limit: dict[str, list[str]]
     notes: tuple[str, ...]
-    # The same fit with no time merged, no row set aside and no common end of study allowed for,
-    # on which some stored bootstraps ran.
-    as_given: Callable[[], "Fitted"]
+    under: Callable[[Revision], "Fitted"]  # the same fit as an earlier release made it
     n_stays: int = 0
     durations: TimeAxis | None = None  # since entering a state, for the reset clock's hazards
     duration_spells: Spells | None = None
@@ -183,8 +182,8 @@ class Fitted:
         return jax.tree.map(np.array, replace(data, **original))
 
 
-def refit_as_given(
-    build: Callable[..., Fitted], subjects: Subjects, course: Any, *options: Any
-) -> Fitted:
+def read_under(revision: Revision, subjects: Subjects, course: Any) -> tuple[Subjects, Any]:
+    if revision.cleans_rows:
+        return subjects, course
     subjects, course = subjects.with_weightless or (subjects, course)
-    return build(subjects, course.unmerged(), *options)
+    return subjects, course.unmerged()

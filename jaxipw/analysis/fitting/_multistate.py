@@ -7,7 +7,8 @@ from jaxtyping import Bool, Int
 
 from jaxipw._backend import bucket, resize
 from jaxipw._limits import MAX_DESIGN_CELLS, at_most
-from jaxipw.analysis.fitting._fitted import Fitted, refit_as_given, time_axis
+from jaxipw._revisions import LATEST, Revision
+from jaxipw.analysis.fitting._fitted import Fitted, read_under, time_axis
 from jaxipw.analysis.fitting._reset_clock import check_reset, duration_axis, lattice, since_arrival
 from jaxipw.analysis.fitting._resizing import padded_timeline
 from jaxipw.analysis.fitting._spells import Spells
@@ -16,7 +17,10 @@ from jaxipw.core import Estimator, Histories, Transitions, build_timeline
 from jaxipw.inputs import Stays, Subjects
 
 
-def fit_states(subjects: Subjects, stays: Stays, estimator: Estimator, clock: str) -> Fitted:
+def fit_states(
+    subjects: Subjects, stays: Stays, estimator: Estimator, clock: str, revision: Revision = LATEST
+) -> Fitted:
+    subjects, stays = read_under(revision, subjects, stays)
     n_subjects, n_arms, n_states = len(subjects.arm), len(subjects.arms), len(stays.states)
     # There is always a padding subject, of weight 0, for the padding stays to belong to.
     pending = PendingWeighting(subjects, estimator, bucket(n_subjects + 1), will_sweep=False)
@@ -70,7 +74,7 @@ def fit_states(subjects: Subjects, stays: Stays, estimator: Estimator, clock: st
         cox_designs={},
         cox_at_limit={},
         notes=(),
-        as_given=partial(refit_as_given, fit_states, subjects, stays, estimator, clock),
+        under=partial(fit_states, subjects, stays, estimator, clock),
         n_stays=len(status),
         durations=durations,
         duration_spells=own,

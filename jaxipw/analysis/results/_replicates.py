@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from jaxipw._errors import EstimationError, InputError, warn
 from jaxipw._options import one_of, whole_number
+from jaxipw._revisions import LATEST, Revision, first_that_opens, revisions_of
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.results._distinct import Distinct
 from jaxipw.analysis.results._own import OwnEstimate
@@ -26,7 +28,7 @@ from jaxipw.inference import (
     replicate_bytes,
 )
 from jaxipw.inputs import limits
-from jaxipw.replicates import OtherStudy, Resources, run
+from jaxipw.replicates import Resources, run, settings_in
 
 _MOST_UNBOUNDED = 0.01
 
@@ -41,6 +43,7 @@ class Replicates:
     failed: Bool[np.ndarray, " replicate"] = field(init=False)
     at_limit: Bool[np.ndarray, " replicate"] = field(init=False)
     _again: Resources = field(init=False)  # for what is first asked for later
+    _revision: Revision = LATEST
     _estimates: dict[Hashable, Cells] = field(default_factory=dict)
     _draws: dict[Hashable, Draws] = field(default_factory=dict)
 
@@ -57,10 +60,8 @@ class Replicates:
         )
         curves = sum(len(labels[each.axis]) if each.axis else 1 for each in quantities)
         self._check_size(curves * data.n_arms * len(self.grid.at))
-        try:
-            outputs = self._run(quantities, resources)
-        except OtherStudy as mismatch:
-            outputs = self._run_as_given(quantities, resources, mismatch)
+        attempt = partial(self._run_under, self.fitted, quantities, resources)
+        outputs = first_that_opens(revisions_of(settings_in(resources.checkpoint)), attempt)
         self.failed, self.at_limit = outputs["failed"], outputs["at_limit"]
         if np.count_nonzero(~self.failed) < 2:
             raise EstimationError(f"{self.notes()[0]} Too few are left for a standard error.")
@@ -81,6 +82,8 @@ class Replicates:
                 "covariate was absent, or seen in one arm or outcome only. They are kept, fitted "
                 "at that limit."
             )
+        if self._revision != LATEST:
+            notes.append(self._revision.note)
         return notes
 
     def draws(self, quantity: Quantity | OwnEstimate) -> Draws:
@@ -117,6 +120,21 @@ class Replicates:
                 f"{self.count:,} replicates of {cells:,} estimates are past the limit of "
                 f"{limits.MAX_INFLUENCE_CELLS:,} stored numbers. Ask for fewer replicates or times."
             )
+
+    def _run_under(
+        self,
+        fitted: Fitted,
+        quantities: tuple[Quantity, ...],
+        resources: Resources,
+        revision: Revision,
+    ) -> dict[str, np.ndarray]:
+        self.fitted, self._revision = (
+            fitted if revision == LATEST else fitted.under(revision),
+            revision,
+        )
+        if not revision.cleans_rows:
+            self.grid = self.grid._replace(at=self.grid.shown)
+        return self._run(quantities, resources)
 
     def _run(self, quantities: tuple[Quantity, ...], resources: Resources) -> dict[str, np.ndarray]:
         fitted, points = self.fitted, locate(self.fitted.data, self.grid.at)
@@ -156,24 +174,8 @@ class Replicates:
             settings=self._settings() if resources.checkpoint is not None else None,
             resources=resources,
             label="bootstrap",
+            code={"the propensity model": original.data.estimator.code},
         )
-
-    def _run_as_given(
-        self, quantities: tuple[Quantity, ...], resources: Resources, mismatch: OtherStudy
-    ) -> dict[str, np.ndarray]:
-        """Open a checkpoint from a release that merged no times and set no rows aside."""
-        try:
-            self.fitted, self.grid = self.fitted.as_given(), self.grid._replace(at=self.grid.shown)
-            outputs = self._run(quantities, resources)
-        except (OtherStudy, EstimationError):
-            raise mismatch from None
-        warn(
-            "This checkpoint was made with times that differ only by rounding kept apart, with "
-            "spline knots that rows without weight had moved, or with a common end of study in "
-            "the censoring model. The bootstrap stays as it was stored, so its estimates may "
-            "differ from the fit's. Use a new folder to run it afresh."
-        )
-        return outputs
 
     def _settings(self) -> dict[str, Any]:
         fitted, estimator = self.fitted, self.fitted.data.estimator
@@ -183,6 +185,7 @@ class Replicates:
             digest.update(b"" if array is None else np.asarray(array, "<f8").tobytes())
         return {
             "kind": "bootstrap",
+            "revision": self._revision.number,
             "weights": self.scheme,
             "times": self.grid.shown.tolist(),
             "data": digest.hexdigest(),
