@@ -71,11 +71,15 @@ $figsize""",
     "kind": """\
 kind: "cause-specific" for the rate among those who are free of every event, or "subdistribution"
     (Fine and Gray) for the rate that drives the cumulative incidence.""",
+    "ties": """\
+ties: How a hazard ratio treats events at the same time: "breslow", or "efron" as in R's `coxph`,
+    which is far less biased toward 1 when times are coarse.""",
     "effect": """\
 of: The name of any curve's method, by default "cif". Or "cause-specific" or "subdistribution"
     for that hazard ratio, which takes no time.
 scale: "difference" (the default for curves) or "ratio".
 $reference
+$ties
 $variance""",
     "ax": "ax: A matplotlib Axes for each panel. By default a new figure is made.",
     "axes": "An array with the matplotlib Axes of each panel.",

@@ -31,10 +31,12 @@ class CompetingRisks:
         hazard_ratios: Of treatment, for each cause.
         dropout: The baseline rate of a censoring that depends on the covariates. Without it,
             follow-up ends at a uniform time.
+        at_visits: Whether those who drop out are censored at the next whole time.
     """
 
     hazard_ratios: tuple[float, float] = (1.0, 1.0)
     dropout: float = 0.0
+    at_visits: bool = False
 
     def __call__(self, key: PRNGKeyArray, n: int) -> Data:
         return self._subjects(jax.random.uniform(key, (6, n)), jnp)
@@ -68,6 +70,7 @@ class CompetingRisks:
         latent = -xp.log1p(-uniform[3:5].T) / self._rates(x, arm[:, None], xp)
         if self.dropout:  # a common end of study as well would make the Cox model wrong
             end = -xp.log1p(-uniform[5]) / (self.dropout * xp.exp(x @ _DROPOUT))
+            end = xp.ceil(end) if self.at_visits else end
         else:
             end = _STUDY_END[0] + (_STUDY_END[1] - _STUDY_END[0]) * uniform[5]
         status = xp.where(latent.min(axis=1) <= end, latent.argmin(axis=1) + 1, 0)

@@ -83,7 +83,9 @@ class Analysis:
 
     def hazard_ratio(self, kind: str) -> "DataFrame":
         source = self._bootstrap if self.request.inference.bootstrap else self.fit
-        return source.hazard_ratio(kind, **self._against, **self._errors(has_band=False))
+        return source.hazard_ratio(
+            kind, **self._against, **self._ties, **self._errors(has_band=False)
+        )
 
     def quantile(self, of: str) -> "DataFrame":
         inference, probabilities = self.request.inference, self.request.of_causes.probabilities
@@ -106,7 +108,7 @@ class Analysis:
         options = given(variance=request.inference.variance, level=request.inference.level)
         options |= self._against | figures.of_arms()
         if kind is not None:
-            return self.fit.plot_forest(of=kind, panels=figures.panels, **options)
+            return self.fit.plot_forest(of=kind, panels=figures.panels, **self._ties, **options)
         options |= {"panels": figures.panels if request.of != "survival" else None}
         percent = figures.percent and request.is_probability and request.scale != "ratio"
         time = max(self.brief.times or ())
@@ -118,7 +120,7 @@ class Analysis:
             return
         options = request.inference.analytic(has_band=False) | request.figures.of_time_axis()
         options |= {"data": self.described, "title": request.page.title, **self._against}
-        self.fit.report(path, self.brief.times, **options)
+        self.fit.report(path, self.brief.times, **self._ties, **options)
         say(f"Wrote the report {path!r}.")
 
     def separable_effects(self) -> "DataFrame":
@@ -215,6 +217,10 @@ class Analysis:
             for labels, pooled in groups.items()
             for imputation, fit in zip(self.imputations, pooled.fits, strict=True)
         }
+
+    @property
+    def _ties(self) -> dict[str, Any]:
+        return given(ties=self.request.of_causes.ties)
 
     @property
     def _against(self) -> dict[str, Any]:

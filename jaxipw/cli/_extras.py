@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from jaxipw._errors import InputError
 from jaxipw._options import between
@@ -53,6 +53,10 @@ class OfCauses:
         estimates(
             "KIND", "Also print hazard ratios: cause-specific or subdistribution. Repeatable."
         ),
+    ] = None
+    ties: Annotated[
+        Literal["breslow", "efron"] | None,
+        estimates("NAME", "How hazard ratios treat tied events: breslow (the default) or efron."),
     ] = None
     quantile: Annotated[
         str | None,

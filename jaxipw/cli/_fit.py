@@ -92,6 +92,8 @@ def fit(
     """Estimate each cause's cumulative incidence had everyone been given each treatment."""
     if output.out is None and "cif" not in (of_causes.test or ()):
         refuse("without --test cif", horizon=of_causes.horizon)
+    if output.out is None and page.report is None and not of_causes.hazard_ratio:
+        refuse("without --hazard-ratio", ties=of_causes.ties)
     request = Request(inference, of, extras, of_causes, figures, page, by, imputation)
     keywords = given_in(follow_up) | hazards.keywords() | weighting.keywords(models)
     tables = competing_risks_tables(request, keywords)

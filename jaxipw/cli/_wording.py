@@ -11,7 +11,7 @@ _KEYWORDS = (
     "|method|truncate|cluster|entry|censoring|outcome|missing|clock|times|variance|level|transform"
     "|seed|scale|horizon|of|penalty|hidden|n|replicates|design|procedures|bootstrap|checkpoint"
     "|memory|devices|encoding|delimiter|decimal|thousands|sheet|by|colors|percent|xlim|ylim|xticks"
-    "|figsize|panels|band"
+    "|figsize|panels|ties|band"
 )
 # These cannot be ordinary words, so they are replaced wherever they stand.
 _COMPOUNDS = (

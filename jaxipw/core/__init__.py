@@ -74,7 +74,10 @@ from jaxipw.core._treatment import (
     weighted_at as weighted_at,
     with_weights as with_weights,
 )
-from jaxipw.core.estimators._censoring import final_censoring_weight as final_censoring_weight
+from jaxipw.core.estimators._censoring import (
+    chance_of_staying as chance_of_staying,
+    final_censoring_weight as final_censoring_weight,
+)
 from jaxipw.core.estimators._chain import Chain as Chain
 from jaxipw.core.estimators._doubly_robust import (
     SubjectCurves as SubjectCurves,
@@ -83,6 +86,7 @@ from jaxipw.core.estimators._doubly_robust import (
 )
 from jaxipw.core.estimators._hazard_ratio import (
     HAZARD_RATIOS as HAZARD_RATIOS,
+    TIES as TIES,
     hazard_ratio_against as hazard_ratio_against,
 )
 from jaxipw.core.estimators._incidence import CIF as CIF

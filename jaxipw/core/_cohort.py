@@ -1,11 +1,11 @@
 """Subjects followed to a first event."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxipw._backend import require_float64, usual_rules
 from jaxipw._errors import InputError
@@ -13,6 +13,7 @@ from jaxipw._manual import documented
 from jaxipw._revisions import LATEST, Revision
 from jaxipw.core._arrays import Columns
 from jaxipw.core._estimator import Estimator
+from jaxipw.core._large_jumps import censored_together
 from jaxipw.core._timeline import Timeline, build_timeline
 from jaxipw.core._treatment import TreatmentData, static
 from jaxipw.propensity import PropensityModel
@@ -40,6 +41,8 @@ class Cohort(TreatmentData):
     # first order, or "hold" them as they are.
     cox_rule: str = static(default="refit")
     revision: Revision = static(default=LATEST)
+    # Who is censored at a large jump. Like the timeline, it stays as the case weights change.
+    at_large_jump: Bool[Array, " subject"] | None = None
 
     @property
     def n_strata(self) -> int:
@@ -123,7 +126,18 @@ class Cohort(TreatmentData):
             estimator=estimator,
             **fields,
         )
-        return jax.tree.map(jax.numpy.asarray, cohort.checked())
+        return jax.tree.map(jax.numpy.asarray, cohort.checked().under(LATEST))
+
+    def under(self, revision: Revision, weight_unit: float = 1.0) -> "Cohort":
+        """The cohort, ready for the Cox models as that revision fits them.
+
+        `weight_unit` is what a case weight of 1 was to the user.
+        """
+        marked = None
+        if self.has_cox and revision.groups_censoring:
+            weight = weight_unit * self.case_weight * self.has_weight.astype(float)
+            marked = censored_together(self.timeline, weight)
+        return replace(self, revision=revision, at_large_jump=marked)
 
     def checked(self) -> "Cohort":
         """The cohort itself, if its estimator can use all of it and needs nothing more."""

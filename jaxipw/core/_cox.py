@@ -1,4 +1,7 @@
-"""Cox models with Breslow's ties and case weights, fitted apart in each arm."""
+"""Cox models with case weights, fitted apart in each arm.
+
+Ties are Breslow's, but for the large jumps of censoring, which are in `_large_jumps.py`.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxipw._backend import safe_divide
+from jaxipw._backend import along, safe_divide
 from jaxipw.core._cohort import Cohort, Cox
 from jaxipw.core._counts import sum_present
+from jaxipw.core._large_jumps import GroupedTimes
 from jaxipw.core._running import sum_into
 from jaxipw.propensity import Matrix, Status, Vector, inverse, newton
 
@@ -19,11 +23,6 @@ Coefficients = Float[Array, "cause arm feature"]
 _RUNAWAY_STEP = 1e-2
 _NO_VARIANCE = 1e-10
 _LARGEST_PREDICTOR = 690.0
-
-
-def finite_exp(predictor: Array) -> Array:
-    """Coefficients that tend to infinity can overflow the risk of someone outside their fit."""
-    return jnp.exp(jnp.minimum(predictor, _LARGEST_PREDICTOR))
 
 
 class CoxReport(NamedTuple):
@@ -37,7 +36,8 @@ class CoxProblem(NamedTuple):
     cohort: Cohort
     features: Float[Array, "feature subject"]
     failed: Bool[Array, "cause subject"]
-    last: Int[Array, " subject"]  # the last slot at risk
+    last: Int[Array, " subject"]  # the last slot at risk, or the one before a large jump's
+    grouped: Bool[Array, " subject"] | None = None  # who failed at a large jump
 
     @classmethod
     def of_censoring(cls, cohort: Cohort) -> "CoxProblem":
@@ -52,7 +52,11 @@ class CoxProblem(NamedTuple):
             in_arm = cohort.arm[None] == jnp.arange(cohort.n_arms)[:, None]
             last = jnp.max(jnp.where(in_arm & cohort.has_weight[None], timeline.exit[None], 0), 1)
             censored &= timeline.exit != last[cohort.arm]
-        return cls(cohort, features, censored[None], timeline.survived)
+        if cohort.at_large_jump is None:
+            return cls(cohort, features, censored[None], timeline.survived)
+        grouped = censored & cohort.at_large_jump
+        last = jnp.where(grouped & (timeline.exit > 0), timeline.exit - 1, timeline.survived)
+        return cls(cohort, features, censored[None], last, grouped)
 
     @classmethod
     def of_outcome(cls, cohort: Cohort) -> "CoxProblem":
@@ -83,14 +87,38 @@ class CoxProblem(NamedTuple):
     def relative_risk(self, coefficients: Coefficients) -> Float[Array, "cause subject"]:
         """Of each subject, in the arm they were in."""
         own = coefficients[:, self.cohort.arm]
-        return finite_exp(jnp.einsum("cif,fi->ci", own, self.features))
+        return self.risk_of(jnp.einsum("cif,fi->ci", own, self.features))
+
+    def risk_of(self, predictor: Float[Array, "*model subject"]) -> Float[Array, "*model subject"]:
+        """It is 1 for a row without weight, whose covariates may be anything.
+
+        Coefficients that tend to infinity could also overflow that of someone outside their fit.
+        """
+        counts = along(self.cohort.case_weight > 0, predictor)
+        return jnp.exp(jnp.where(counts, jnp.minimum(predictor, _LARGEST_PREDICTOR), 0))
 
     def at(self, coefficients: Coefficients) -> Cox:
-        """The coefficients with their Breslow baseline."""
-        timeline, weight = self.cohort.timeline, self.weight[None]
-        events = sum_into(len(timeline.time), timeline.exit, weight * self.failed)
-        at_risk = sum_present(timeline, weight * self.relative_risk(coefficients), self.last)
-        return Cox(coefficients, safe_divide(events, at_risk))
+        """The coefficients with their baseline."""
+        timeline, risk = self.cohort.timeline, self.relative_risk(coefficients)
+        at_risk = sum_present(timeline, self.weight[None] * risk, self.last)
+
+        def baseline(failed: Array, risk: Array, at_risk: Array) -> Float[Array, " slot"]:
+            singly, large = self.split(jnp.where(failed, self.weight, 0), risk, at_risk)
+            breslow = safe_divide(sum_into(len(at_risk), timeline.exit, singly), at_risk)
+            return breslow if large is None else breslow + large.jumps()
+
+        return Cox(coefficients, jax.vmap(baseline)(self.failed, risk, at_risk))
+
+    def split(
+        self, event_weight: Array, risk: Array, at_risk: Array
+    ) -> tuple[Array, GroupedTimes | None]:
+        """The weights of the events that Breslow's method takes, and the others' likelihood."""
+        if self.grouped is None:
+            return event_weight, None
+        leaving = jnp.where(self.grouped, event_weight, 0)
+        return event_weight - leaving, GroupedTimes(
+            self.cohort.timeline.exit, leaving, risk, at_risk
+        )
 
     def _for_each_model(self, function: "_OnOneModel", coefficients: Coefficients) -> Any:
         def one(failed: Array, arm: Array, beta: Vector) -> Any:
@@ -117,9 +145,13 @@ class _Likelihood(NamedTuple):
     def loss(self, beta: Vector) -> Float[Array, ""]:
         timeline = self.problem.cohort.timeline
         predictor = jnp.where(self.weight > 0, beta @ self.problem.features, 0)
-        at_risk = sum_present(timeline, self.weight * jnp.exp(predictor), self.problem.last)
-        own = jnp.log(jnp.where(self.event_weight > 0, at_risk[timeline.exit], 1))
-        mean = safe_divide(self.event_weight, jnp.sum(self.event_weight)) @ (own - predictor)
+        risk = jnp.exp(predictor)
+        at_risk = sum_present(timeline, self.weight * risk, self.problem.last)
+        singly, large = self.problem.split(self.event_weight, risk, at_risk)
+        total = singly @ (jnp.log(jnp.where(singly > 0, at_risk[timeline.exit], 1)) - predictor)
+        mean = safe_divide(
+            total + (0 if large is None else large.loss()), jnp.sum(self.event_weight)
+        )
         # Without events the hazard is zero whatever the coefficients, which are then held at 0.
         return jnp.where(self.has_events, mean, beta @ beta / 2)
 
@@ -133,7 +165,7 @@ _OnOneModel = Callable[[_Likelihood, Vector], Any]
 
 def _fit_one(likelihood: _Likelihood, start: Vector) -> tuple[Vector, CoxReport]:
     features = likelihood.problem.features
-    spread = jnp.std(features, axis=1)
+    spread = jnp.std(features, axis=1, where=(likelihood.problem.weight > 0)[None])
     in_arm = jnp.atleast_2d(
         jnp.cov(features / spread[:, None], aweights=likelihood.weight, bias=True)
     )

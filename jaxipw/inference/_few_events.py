@@ -10,6 +10,7 @@ limits. A contrast adds up its arms' margins in squares. docs/methods.md has the
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -50,6 +51,9 @@ class Term(NamedTuple):
     se: Values
     evidence: Evidence
     slope: Any = 1.0
+    # What the arm's other curves take of the same ceiling, and a bound on the error of that.
+    taken: Any = 0.0
+    taken_se: Any = 0.0
 
     @property
     def is_few(self) -> Bool[np.ndarray, "*cell"]:
@@ -57,11 +61,10 @@ class Term(NamedTuple):
         return few & (self.slope != 0) if np.any(self.slope == 0) else few
 
     def at(self, shape: tuple[int, ...], cells: Any) -> "Term":
-        estimate, se, slope, *evidence = (
-            np.broadcast_to(field, shape)[cells] if np.ndim(field) else field
-            for field in (self.estimate, self.se, self.slope, *self.evidence)
-        )
-        return Term(estimate, se, Evidence(*evidence), slope)
+        def chosen(field: Any) -> Any:
+            return np.broadcast_to(field, shape)[cells] if np.ndim(field) else field
+
+        return jax.tree.map(chosen, self)
 
 
 class ExactLimits:
@@ -134,13 +137,25 @@ class ExactLimits:
         return margin
 
 
+class _SharingLimits(ExactLimits):
+    """An arm's causes, or states, share one ceiling. Each leaves room for the others' limits."""
+
+    def mend(self, lower: Values, upper: Values, z: Any) -> None:
+        super().mend(lower, upper, z)
+        *leading, _, time = self._cells
+        taken = lower[*leading, :, time].sum(axis=1) - lower[self._cells]
+        room = np.maximum(self._terms[0].evidence.ceiling - taken, self._estimate)
+        is_possible = self._estimate <= self._terms[0].evidence.ceiling
+        upper[self._cells] = np.fmin(upper[self._cells], np.where(is_possible, room, np.inf))
+
+
 def _limit(term: Term, z: Values, upward: Bool[np.ndarray, " cell"]) -> Values:
     """One of an arm's own two limits."""
     if not len(z):
         return z
     from scipy.special import ndtr
 
-    estimate, se, (events, followed, ceiling, falls), _ = term
+    estimate, se, (events, followed, ceiling, falls), *_ = term
     if np.isinf(ceiling).all():
         limit = _of_hazard(estimate, se, events, followed, ndtr(-z), upward)
     else:
@@ -148,6 +163,13 @@ def _limit(term: Term, z: Values, upward: Bool[np.ndarray, " cell"]) -> Values:
         risk = np.clip(np.where(falls, 1 - share, share), 0, 1)
         limit = _of_risk(risk, error, events, followed, ndtr(-z), upward ^ falls)
         limit = ceiling * np.where(falls, 1 - limit, limit)
+        if (crowded := upward & (limit > ceiling - term.taken) & (term.taken > 0)).any():
+            own = term.at(limit.shape, crowded)
+            others = Term(
+                own.taken, own.taken_se, own.evidence._replace(events=np.inf, falls=False)
+            )
+            room = own.evidence.ceiling - _limit(others, z[crowded], ~upward[crowded])
+            limit[crowded] = np.minimum(limit[crowded], room)
     # A doubly robust estimate can be impossible, and its interval is then at least Wald's.
     least = np.where((estimate < 0) | (estimate > ceiling), z * se, 0)
     return np.where(
@@ -200,7 +222,8 @@ def _once_a_run(quantile: Callable[..., Values], *arguments: Values) -> Values:
 
 
 def of_each_arm(estimate: Values, se: Values, evidence: Evidence) -> ExactLimits:
-    return ExactLimits(estimate, se, [Term(estimate, se, evidence)])
+    """For estimates by arm, curve and time."""
+    return _SharingLimits(estimate, se, [Term(estimate, se, evidence)])
 
 
 def of_contrasts(
@@ -208,6 +231,8 @@ def of_contrasts(
 ) -> ExactLimits:
     """For the contrasts of every other arm with the reference, given by arm, cause and time."""
     shape = arms.estimate.shape
+    taken, taken_se = (x.sum(axis=-2, keepdims=True) - x for x in (arms.estimate, arms.se))
+    arms = arms._replace(taken=taken, taken_se=taken_se)
     rows = all_but(reference, shape[-3]), slice(reference, reference + 1)
     others, base = (arms.at(shape, np.s_[..., each, :, :]) for each in rows)
     return ExactLimits(estimate, se, [others, base._replace(slope=-1.0)], is_ratio)

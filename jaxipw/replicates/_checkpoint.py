@@ -150,8 +150,8 @@ class Checkpoint:
             [name for name in changed if name != NUMBERS or not stored] or [NUMBERS]
         )
         return OtherStudy(
-            f"The checkpoint {self._name} belongs to another study: {evidence}. There has been a "
-            f"change to {named} since it was stored. Undo that, or choose another folder."
+            f"The checkpoint {self._name} belongs to a study with other settings: there has been a "
+            f"change to {named}, and {evidence}. Undo the change, or choose another folder."
         )
 
     @property

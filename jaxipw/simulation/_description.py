@@ -8,7 +8,6 @@ import numpy as np
 from jaxipw._revisions import LATEST
 from jaxipw._summary import Summary
 from jaxipw.simulation._cell import Cell
-from jaxipw.simulation._procedures import Plan
 
 _RARE = 0.01
 _MOST_SHOWN = 8
@@ -64,6 +63,13 @@ def notes_on(cells: list[Cell]) -> list[tuple[str, bool]]:
             f"{first:g} on. Its curves keep their last value."
         )
         notes.append((text, max(counts) > _RARE * each))
+    if own_cells := [cell for cell in ran if cell.plan.own and not cell.truth.is_given]:
+        estimands = sorted({cell.plan.estimator.estimand.upper() for cell in own_cells})
+        text = (
+            f"Your estimator is scored against the design's own {' or '.join(estimands)}. If that "
+            "is not its target, name another in estimand=, or give the true values as truth=."
+        )
+        notes.append((text, False))
     if any("events" not in cell.outputs for cell in ran):
         text = (
             "The checkpoint holds no counts of events, so the intervals are Wald's even where "
@@ -74,7 +80,7 @@ def notes_on(cells: list[Cell]) -> list[tuple[str, bool]]:
 
 
 def describe(name: str, cells: list[Cell], seed: int) -> Summary:
-    first, plans = cells[0], {cell.analysis: cell.plan for cell in cells}
+    first, analyses = cells[0], {cell.analysis: _of_analysis(cell) for cell in cells}
     sizes = _some([f"{n:,}" for n in dict.fromkeys(cell.n for cell in cells)])
     facts = {"Design": f"{name}, with {sizes} subjects in {first.plan.n_arms} arms"}
     if first.scenario:
@@ -85,18 +91,20 @@ def describe(name: str, cells: list[Cell], seed: int) -> Summary:
     if first.plan.quantity.name != "cif":
         facts["Quantity"] = first.plan.quantity.title
     notes = [note for note, _ in notes_on(cells)]
-    if len(plans) == 1:
-        return Summary("Simulation study", facts | _of_plan(first.plan), notes=notes)
-    rows = [[str(analysis), *_of_plan(plan).values()] for analysis, plan in plans.items()]
-    return Summary("Simulation study", facts, [["Analysis", *_of_plan(first.plan)], *rows], notes)
+    usual = analyses[first.analysis]
+    if len(analyses) == 1:
+        return Summary("Simulation study", facts | usual, notes=notes)
+    rows = [[str(analysis), *own.values()] for analysis, own in analyses.items()]
+    return Summary("Simulation study", facts, [["Analysis", *usual], *rows], notes)
 
 
-def _of_plan(plan: Plan) -> dict[str, str]:
-    estimator = plan.estimator
+def _of_analysis(cell: Cell) -> dict[str, str]:
+    plan, estimator = cell.plan, cell.plan.estimator
+    target = f"for the {estimator.estimand.upper()}"
     resamples = f" ({plan.bootstrap:,} resamples)" if plan.bootstrap else ""
-    method = plan.own.name if plan.own else estimator.method
     return {
-        "Estimator": f"{method}, for the {estimator.estimand.upper()}",
+        "Estimator": plan.own.name if plan.own else f"{estimator.method}, {target}",
+        "Truth": "as given" if cell.truth.is_given else f"the design's, {target}",
         "Propensity": repr(estimator.model),
         "Procedures": ", ".join(plan.procedures).replace("bootstrap", f"bootstrap{resamples}"),
     }

@@ -154,7 +154,7 @@ class Setup:
                 self._with_own[plan, cell.analysis] = with_own(plan, analysis, pilot, self._times)
             cell.plan = self._with_own[plan, cell.analysis]
         if given is not None:
-            cell.truth = Truth(given)
+            cell.truth = Truth(given, is_given=True)
 
     def _find_truth(self, cells: list[Cell], pilot: Pilot, scenario: int) -> None:
         """For cells that have the same data."""

@@ -119,7 +119,7 @@ class Plan:
             outcome=chosen(self.outcome),
             method=estimator.method,
         )
-        return replace(cohort, estimator=estimator, revision=self.revision)
+        return replace(cohort, estimator=estimator).under(self.revision)
 
     def draw(self, key: PRNGKeyArray, inputs: Inputs) -> tuple[Data, Cohort]:
         data = self.sampler(jax.random.split(key)[0], inputs.numbers)

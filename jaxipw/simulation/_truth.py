@@ -30,6 +30,7 @@ _OWN_STREAM = 2**31  # so that the truth shares no data set with the study
 class Truth(NamedTuple):
     value: Float[np.ndarray, "arm curve time"]
     draws: Float[np.ndarray, "draw arm curve time"] | None = None  # whose mean it is, if simulated
+    is_given: bool = False
 
     @classmethod
     def simulated(cls, sums: Outputs, estimand: str) -> "Truth":
@@ -62,17 +63,17 @@ def read_truth(
         value = np.zeros(())
     if value.ndim == 2 and quantity.axis is None:
         value = value[:, None]
-    most, kind = (
-        (1, "probabilities") if quantity.scale == "probability" else (1e300, "numbers from 0")
-    )
-    if (
-        value.ndim != 3
-        or value.shape[2] != len(times)
-        or not np.all((value >= 0) & (value <= most))
-    ):
+    if value.ndim != 3 or value.shape[2] != len(times):
         raise InputError(
-            f"truth must be {kind} in an array of arms by causes by times ({len(times)}), or a "
-            f"function of the times that returns one. Its shape is {value.shape}."
+            f"truth must be an array of arms by causes by times ({len(times)}), or a function of "
+            f"the times that returns one. Its shape is {value.shape}."
+        )
+    most, kind = (1, "probabilities") if quantity.scale == "probability" else (1e300, "from 0 up")
+    if (bad := ~((value >= 0) & (value <= most))).any():
+        cell = tuple(np.argwhere(bad)[0])
+        raise InputError(
+            f"truth must be {kind}, but is {value[cell]:g} at {[*map(int, cell)]}. "
+            f"It holds each arm's own {quantity.title.lower()}, from which contrasts are found."
         )
     return value
 

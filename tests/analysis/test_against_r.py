@@ -75,8 +75,8 @@ def test_cox_models_are_those_of_coxph():
     assert_allclose(ours[["estimate", "se"]], theirs[["estimate", "se"]], rtol=1e-7)
 
 
-def assert_ratios_agree(ours, case, rtol=1e-8, se_rtol=1e-8):
-    ours, theirs = ours.sort_values("cause", kind="stable"), stored("hazard_ratios")
+def assert_ratios_agree(ours, case, rtol=1e-8, se_rtol=1e-8, name="hazard_ratios"):
+    ours, theirs = ours.sort_values("cause", kind="stable"), stored(name)
     theirs = theirs[theirs.case == case]
     assert list(ours.cause) == list(theirs.label)
     assert_allclose(ours.estimate, theirs.estimate, rtol=rtol)
@@ -87,6 +87,29 @@ def test_cause_specific_hazard_ratios_are_those_of_coxph(weighted):
     assert_ratios_agree(weighted.hazard_ratio(variance="naive"), "weighted")
     options = {"known_weights": "s", "entry": "entry", "cluster": "site", "reference": "<=20"}
     assert_ratios_agree(fit(treatment="size", **options).hazard_ratio(), "three arms")
+
+
+def in_years():
+    data = rotterdam()
+    return data.assign(time=np.ceil(data.time / 365), entry=np.floor(data.entry / 365))
+
+
+def test_efrons_ties_are_those_of_coxph():
+    weighted = fit(in_years(), covariates=["age", "nodes", "size"])
+    ours = weighted.hazard_ratio(ties="efron", variance="naive")
+    assert_ratios_agree(ours, "weighted", name="efron")
+    options = {"known_weights": "s", "entry": "entry", "cluster": "site", "reference": "<=20"}
+    ours = fit(in_years(), treatment="size", **options).hazard_ratio(ties="efron")
+    assert_ratios_agree(ours, "three arms", name="efron")
+
+
+def test_the_model_of_yearly_dropout_is_that_of_glm():
+    data = in_years().query("time >= 5")
+    data = data.assign(
+        time=data.time.clip(upper=10), event=data.event.where(data.time <= 10, "censored")
+    )
+    both = fit(data, propensity="constant", censoring=["age", "nodes"], sampling_weights="s")
+    assert_allclose(both.coefficients("censoring").estimate, stored("dropout").estimate, rtol=1e-6)
 
 
 def test_subdistribution_hazard_ratios_are_near_those_of_crr():

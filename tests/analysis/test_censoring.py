@@ -148,7 +148,10 @@ def test_a_common_end_of_study_is_as_if_it_were_one_more_cause():
     recoded = fit(ended.assign(E=ended.E.mask(ended["T"] == 4, 3)), **COX).cif(TIMES)
     assert_allclose(fit(ended, **COX).cif(TIMES), recoded.query("cause < 3"), rtol=1e-9)
     ended.loc[ended["T"].idxmax(), "T"] = 4.5
-    with pytest.warns(JaxipwWarning, match="At time 4, all but 1 of those left"):
+    with (
+        pytest.warns(JaxipwWarning, match="Very large censoring weights"),
+        pytest.warns(JaxipwWarning, match="At time 4, all but 1 of those left"),
+    ):
         jaxipw.fit(ended, **ROLES, covariates=["x", "z"], method="aalen-johansen", **COX)
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import jaxipw
-from tests.cohorts import cohort, fit, se_by_nudging, unwarned
+from tests.cohorts import ROLES, cohort, fit, se_by_nudging, unwarned
 
 KINDS = ["cause-specific", "subdistribution"]
 
@@ -175,3 +175,54 @@ def test_a_ratio_of_zero_in_one_imputation_is_not_averaged_away(data):
 def test_what_has_no_meaning_is_refused_by_name(data, options, keywords, message):
     with pytest.raises(jaxipw.InputError, match=message):
         fit(data, **options).hazard_ratio(**keywords)
+
+
+def two_periods(n=400):
+    """Risks of 1/2 and 3/4 in each period, so that the ratio of the hazards is 2."""
+    rows = []
+    for arm, risk in enumerate([1 / 2, 3 / 4]):
+        first, second = round(n * risk), round(n * (1 - risk) * risk)
+        rows += (
+            [(1, 1, arm)] * first + [(2, 1, arm)] * second + [(2, 0, arm)] * (n - first - second)
+        )
+    return pd.DataFrame(rows, columns=["T", "E", "A"])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_coarse_times_earn_a_warning_and_efrons_method_mends_most_of_the_bias(kind):
+    result = fit(two_periods(), covariates=None, propensity="constant")
+    with pytest.warns(jaxipw.JaxipwWarning, match='675 events fall at 2 times.*ties="efron"'):
+        assert_allclose(result.hazard_ratio(kind).estimate, 1.5)
+    assert_allclose(result.hazard_ratio(kind, ties="efron").estimate, 1.89, atol=0.005)
+    with pytest.raises(jaxipw.InputError, match="ties must be"):
+        result.hazard_ratio(kind, ties="exact")
+
+
+def test_every_route_to_a_hazard_ratio_takes_efrons_ties(tmp_path):
+    data = pd.concat([two_periods().assign(group=k) for k in "ab"], ignore_index=True)
+    options = {**ROLES, "propensity": "constant", "method": "aalen-johansen"}
+    groups = jaxipw.fit_subgroups(data, by="group", **options)
+    result = groups.fits["a"]
+    expected = result.hazard_ratio(ties="efron")
+    resampled = result.bootstrap(1, 400, seed=0).hazard_ratio(ties="efron")
+    assert_allclose(resampled.estimate, expected.estimate)
+    assert_allclose(resampled.se, expected.se, rtol=0.1)
+    assert_allclose(groups.hazard_ratio(ties="efron").estimate, expected.estimate[0])
+    assert_allclose(groups.interaction(of="cause-specific", ties="efron").p_value, 1)
+    with pytest.warns(jaxipw.JaxipwWarning, match="so many ties"):
+        groups.interaction(of="cause-specific")
+    with pytest.raises(jaxipw.InputError, match="would have no effect"):
+        groups.interaction(1, ties="efron")
+    page = result.report(tmp_path / "report.html", 1, ties="efron").read_text(encoding="utf-8")
+    assert "Efron" in page
+    assert "1.89 (" in page
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_corrected_errors_with_efrons_ties_are_those_of_nudging(three_arms, kind):
+    def ratios(data):
+        return in_clusters(data).hazard_ratio(kind, ties="efron")
+
+    coarse = three_arms.assign(T=np.ceil(three_arms["T"]))
+    nudged = se_by_nudging(lambda data: ratios(data).estimate, coarse, "site")
+    assert_allclose(ratios(coarse).se, nudged, rtol=1e-6)

@@ -103,3 +103,10 @@ def test_stays_without_weight_may_be_broken_or_lack_an_id():
     extra = histories(10, seed=1).assign(s=0.0, id=lambda d: (d.id + 100).mask(d.id == 2), stop=1)
     ours, expected = (fit_states(d, sampling_weights="s") for d in (pd.concat([extra, data]), data))
     pd.testing.assert_frame_equal(ours.occupation([5, 15]), expected.occupation([5, 15]))
+
+
+@pytest.mark.parametrize("value", [9999, -1e9])
+def test_a_wild_covariate_without_weight_leaves_the_cox_models_alone(value):
+    options = {"sampling_weights": "s", "method": "doubly-robust", "outcome": "x", "censoring": "x"}
+    extra = cohort(4, seed=1).assign(s=0.0, x=value).set_axis(range(1000, 1004))
+    assert_same(fit(pd.concat([extra, DATA]), **options), fit(DATA, **options))

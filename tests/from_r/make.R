@@ -57,6 +57,32 @@ of_cause <- function(label) {
 }
 save(do.call(rbind, lapply(causes, of_cause)), "hazard_ratios.csv")
 
+# In whole years, with hundreds of ties.
+d$year <- ceiling(d$time / 365)
+with_efron <- function(label) {
+  plain <- coxph(Surv(year, event == label) ~ hormon, d, weights = w, robust = TRUE, control = tight)
+  several <- coxph(Surv(floor(entry / 365), year, event == label) ~ factor(size, c("<=20", "20-50", ">50")),
+                   d, weights = s, cluster = site, control = tight)
+  rbind(ratios("weighted", label, coef(plain), vcov(plain)),
+        ratios("three arms", label, coef(several), vcov(several)))
+}
+save(do.call(rbind, lapply(causes, with_efron)), "efron.csv")
+
+# Censoring in whole years is a regression of each year's dropout with a complementary log-log link.
+# Nobody with an event in a year can drop out in it, and those left at 10 years reach the common end.
+dropout <- function(arm) {
+  own <- d[d$hormon == arm & d$year >= 5, ]
+  years <- lapply(5:9, function(k) {
+    at_risk <- own[own$year > k | (own$year == k & own$event == "censored"), ]
+    transform(at_risk, visit = k, left = year == k)
+  })
+  rows <- do.call(rbind, years)
+  fit <- glm(left ~ age + nodes + factor(visit), quasibinomial("cloglog"), rows, weights = s,
+             control = list(epsilon = 1e-14))
+  data.frame(arm, term = c("age", "nodes"), estimate = coef(fit)[2:3])
+}
+save(do.call(rbind, lapply(0:1, dropout)), "dropout.csv")
+
 # survival has no quantiles of competing risks, so those are read from its curves and limits.
 shares <- c(0.2, 0.3, 0.5, 0.6, 0.9)
 event_free <- survfit(Surv(time, event != "censored") ~ hormon, d, weights = w, id = id,

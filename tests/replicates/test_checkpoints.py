@@ -92,7 +92,7 @@ def test_extending_adds_only_the_new_replicates(folder):
 def test_version_1_stays_readable(tmp_path):
     folder = shutil.copytree(VERSION_1, tmp_path / "copy")
     assert saved(folder) == [0, 1, 2, 5, 6]
-    assert_right(go(folder, 3, task=never), 3)
+    assert_right(go(folder, 3), 3)
     assert_right(go(folder, 9), 9)
     assert saved(folder) == list(range(9))
 
@@ -166,8 +166,8 @@ def test_a_study_that_fails_at_once_does_not_claim_the_folder(tmp_path):
         ({"settings": SETTINGS | {"design": "mine"}}, ": design was 'paper', is now 'mine'. "),
         ({"settings": SETTINGS | {"times": [1], "n": 9}}, "times was .*; n was not set, is now 9"),
         ({"settings": None}, "design was 'paper', is now not set"),
-        ({"settings": SETTINGS | {"probe": [0.1 + 1e-9, np.nan, 0.0]}}, "probe differs"),
-        ({"settings": SETTINGS | {"probe": [0.1]}}, "probe differs"),
+        ({"settings": SETTINGS | {"probe": [0.1 + 1e-9, np.nan, 0.0]}}, "results now differ"),
+        ({"settings": SETTINGS | {"probe": [0.1]}}, "change to the data or options"),
         ({"task": lambda key, _: {"x": jax.random.uniform(key)}}, "holds the outputs"),
     ],
 )
@@ -190,7 +190,8 @@ def test_a_folder_claimed_by_another_study_during_the_run_is_refused(folder, tmp
 def test_a_probe_may_differ_in_its_last_bits(folder):
     settings = SETTINGS | {"probe": np.array([0.1 + 1e-12, np.nan, 0.0])}
     assert_right(go(folder, 30, settings=settings), 30)
-    assert_right(go(folder, 30, task=never), 30)
+    assert_right(go(folder, 30), 30)
+    assert saved(folder) == list(range(30))
 
 
 @pytest.mark.parametrize(
@@ -245,7 +246,7 @@ def test_a_file_from_another_study_is_refused(folder, tmp_path):
 )
 def test_a_well_named_file_of_the_wrong_form_is_refused(folder, span, x, message):
     owner = json.loads((folder / "manifest.json").read_text())["checksum"]
-    write_spans(folder, owner, [span], {"x": x, "file": np.zeros(22, bool)})
+    write_spans(folder, owner, {}, [span], {"x": x, "file": np.zeros(22, bool)})
     assert_refused(folder, f"damaged.*{message}")
 
 

@@ -1,6 +1,5 @@
 """From subjects and their follow-up to a fitted model of competing risks."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -27,7 +26,7 @@ def fit_causes(
     pending = PendingWeighting(subjects, estimator, bucket(n_subjects + n_arms), will_sweep)
     # Whatever needs no weights is done while JAX finds them.
     cohort = _cohort(pending.data, subjects, follow_up, cox_designs).checked()
-    cohort = replace(cohort, revision=revision)
+    cohort = cohort.under(revision, pending.case_unit)
     present = np.asarray(cohort.has_weight)[:n_subjects]
     ends = follow_up.entry, follow_up.time, follow_up.status, follow_up.status > 0
     spells = Spells(

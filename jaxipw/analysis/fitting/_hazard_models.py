@@ -10,7 +10,15 @@ from jaxtyping import Array, Float
 
 from jaxipw._backend import run_compiled
 from jaxipw._errors import EstimationError
-from jaxipw.core import Cohort, Cox, CoxReport, final_censoring_weight, solve_cox, with_weights
+from jaxipw.core import (
+    Cohort,
+    Cox,
+    CoxReport,
+    chance_of_staying,
+    final_censoring_weight,
+    solve_cox,
+    with_weights,
+)
 from jaxipw.inputs import DesignMatrix, listing
 from jaxipw.propensity import Status
 
@@ -32,7 +40,7 @@ def fit_hazard_models(
     # The models are not weighted by the propensity score, so any fit of these data shares them.
     unweighted = with_weights(cohort, 1.0 * cohort.has_weight)
     found = run_compiled(_solve_hazards, unweighted, rows=len(cohort.arm), passes=128)
-    models, reports, censoring_weight = jax.tree.map(np.asarray, found)
+    models, reports, censoring_weight, staying = jax.tree.map(np.asarray, found)
     at_limit = {
         option: list(_judge(option, reports[option], design, arms, causes))
         for option, design in designs.items()
@@ -40,7 +48,7 @@ def fit_hazard_models(
     doubts = [doubt for each in at_limit.values() for doubt in each]
     doubts += _weight_doubts(censoring_weight[np.asarray(cohort.has_weight)])
     if cohort.censoring is not None and len(cohort.censoring):
-        doubts += _common_end_doubts(cohort)
+        doubts += list(_common_end_doubts(cohort)) or _unseen_doubts(cohort, staying)
     asked_for = censoring_weight if "censoring" in designs else None
     return HazardModels(replace(cohort, cox=models), at_limit, doubts, asked_for)
 
@@ -70,9 +78,9 @@ def _judge(
         )
 
 
-def _solve_hazards(cohort: Cohort) -> tuple[dict[str, Cox], dict[str, CoxReport], Array]:
+def _solve_hazards(cohort: Cohort) -> tuple[dict[str, Cox], dict[str, CoxReport], Array, Array]:
     cohort, reports = solve_cox(cohort)
-    return cohort.cox, reports, final_censoring_weight(cohort)
+    return cohort.cox, reports, final_censoring_weight(cohort), chance_of_staying(cohort)
 
 
 def _common_end_doubts(cohort: Cohort) -> Iterator[str]:
@@ -93,6 +101,21 @@ def _common_end_doubts(cohort: Cohort) -> Iterator[str]:
                 "is the end of the study, censor the others then too, and it will be allowed for."
             )
             return
+
+
+def _unseen_doubts(cohort: Cohort, staying: Float[np.ndarray, " subject"]) -> Iterator[str]:
+    """Where hardly any of a kind stay, no large weight need be left to show it."""
+    if cohort.at_large_jump is None:
+        return
+    present = np.asarray(cohort.has_weight)
+    unseen = np.asarray(cohort.at_large_jump) & present & (staying < 1 / _LARGE_WEIGHT)
+    if (number := np.count_nonzero(unseen)) > np.count_nonzero(present) / 100:
+        first = np.asarray(cohort.time)[unseen].min()
+        yield (
+            f"From time {first:g} on, {number:,} subjects are censored at visits that they had "
+            f"under a {1 / _LARGE_WEIGHT:.0%} chance of staying through. Hardly anyone like them "
+            "is left to stand for them, so later estimates may be biased. Report earlier times."
+        )
 
 
 def _weight_doubts(weight: Float[np.ndarray, " subject"]) -> Iterator[str]:

@@ -75,9 +75,9 @@ class PendingWeighting:
         known = not subjects.estimates_propensity
         self._subjects = subjects
         self._rescaled = None if known else rescaling(model, design.standardise, design.whiten)
-        case_weight, case_unit = _near_one(subjects.case_weight)
+        case_weight, self.case_unit = _near_one(subjects.case_weight)
         known_weight, known_unit = _near_one(subjects.known_weight)
-        self._weight_unit = case_unit * known_unit
+        self._weight_unit = self.case_unit * known_unit
         if case_weight is None:
             case_weight = np.broadcast_to(1.0, subjects.arm.shape)
         columns = design.columns[:1] if known or type(model) is Constant else design.columns

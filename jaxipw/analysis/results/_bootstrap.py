@@ -330,6 +330,7 @@ class Bootstrap(_Resampled):
         kind: str = "cause-specific",
         *,
         reference: Any = None,
+        ties: str = "breslow",
         interval: str = "normal",
         level: float = 0.95,
     ) -> pd.DataFrame:
@@ -341,6 +342,7 @@ class Bootstrap(_Resampled):
         Args:
             $kind
             $reference
+            $ties
             $interval
             $level
 
@@ -354,7 +356,7 @@ class Bootstrap(_Resampled):
             0    1          0       death     0.635  0.157  0.378  0.978    0.066
             1    1          0  recurrence     0.733  0.065  0.607  0.863    0.000
         """
-        return hazard_ratio_table(self._tables(interval, level), kind, reference)
+        return hazard_ratio_table(self._tables(interval, level), kind, reference, ties)
 
 
 class MultistateBootstrap(_Resampled):

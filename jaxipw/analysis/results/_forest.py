@@ -33,10 +33,10 @@ def forest(
     look: plots.Look,
     ax: Any,
 ) -> Axes:
-    fitted, (of, scale, times, reference) = samples.first, effect
+    fitted, (of, scale, times, reference, ties) = samples.first, effect
     if effect.is_hazard_ratio:
         quantity, usual = HAZARD_RATIOS[of], HAZARD_RATIOS[of].title
-        make = partial(hazard_ratio_table, kind=of, reference=reference)
+        make = partial(hazard_ratio_table, kind=of, reference=reference, ties=ties)
         table = samples.table(make, 0, None, settings)
     elif len(times) == 1:
         quantity = curve_named(of, fitted.data)

@@ -1,4 +1,4 @@
-"""The table of hazard ratios, and what to say of those that rest on few events or none."""
+"""The table of hazard ratios, and what to say of those that rest on few events or on ties."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,27 +10,32 @@ from jaxtyping import Float, Int
 
 from jaxipw._options import one_of
 from jaxipw._tidy import tidy
-from jaxipw.analysis.fitting import Fitted
+from jaxipw.analysis.fitting import Fitted, Jumps
 from jaxipw.analysis.results._contrasts import pair_axes
 from jaxipw.analysis.results._evidence import SCARCE_EVENTS, count_events
 from jaxipw.analysis.results._limits import Errors
 from jaxipw.analysis.results._tables import Tables, which_imputations
-from jaxipw.core import HAZARD_RATIOS, Quantity, hazard_ratio_against, supported
+from jaxipw.core import HAZARD_RATIOS, TIES, Quantity, hazard_ratio_against, supported
 from jaxipw.inference import TRANSFORMS, Linearised, all_but
 from jaxipw.inputs import count, find_arm, show
 
+# Ties matter if they move a limit by this much of a standard error, and by this much of itself.
+_NOTICED_ERRORS, _NOTICED_CHANGE = 0.25, 0.01
 
-def hazard_ratio_named(kind: str, fitted: Fitted, reference: Any) -> tuple[Quantity, int]:
+
+def hazard_ratio_named(
+    kind: str, fitted: Fitted, reference: Any, ties: str
+) -> tuple[Quantity, int]:
     """The logarithms of the ratios, and the number of the arm that they are against."""
     usual = HAZARD_RATIOS[one_of("kind", kind, HAZARD_RATIOS)]
     supported(usual, fitted.data, f"A {usual.name}")
     base = find_arm(reference, fitted.subjects.arms)
-    return hazard_ratio_against(kind, base), base
+    return hazard_ratio_against(kind, base, one_of("ties", ties, TIES)), base
 
 
-def hazard_ratio_table(tables: Tables, kind: str, reference: Any) -> pd.DataFrame:
+def hazard_ratio_table(tables: Tables, kind: str, reference: Any, ties: str) -> pd.DataFrame:
     fitted, log = tables.fitted, TRANSFORMS["log"]
-    quantity, base = hazard_ratio_named(kind, fitted, reference)
+    quantity, base = hazard_ratio_named(kind, fitted, reference, ties)
 
     def find(errors: Errors) -> Linearised:
         estimate, variance, _ = errors.moments(quantity)
@@ -47,6 +52,11 @@ def hazard_ratio_table(tables: Tables, kind: str, reference: Any) -> pd.DataFram
     events = np.stack([count_events(x.fitted, [np.inf])[..., 0] for x in tables.errors], axis=-1)
     for doubt in _doubts(result.estimate[..., 0], result.se[..., 0], events, fitted, base):
         tables.report(doubt)
+    if ties == "breslow":
+        with np.errstate(all="ignore"):
+            on_log_scale = np.log(result.estimate), result.se / result.estimate
+        for doubt in tie_doubts(fitted, kind, *(x[rows] for x in on_log_scale)):
+            tables.report(doubt)
     return tidy(pair_axes(fitted.subjects.arms, base) | fitted.labels, columns)
 
 
@@ -78,4 +88,39 @@ def _doubts(
             yield (
                 f"{subject} rests on {count(fewest, 'event')} in arm {show(arms[poorer])}{where}, "
                 "so its interval is only a rough one. Contrasts of the risks have exact limits."
+            )
+
+
+def tie_doubts(
+    fitted: Fitted,
+    kind: str,
+    log_ratio: Float[np.ndarray, "arm cause 1"],
+    se: Float[np.ndarray, "arm cause 1"],
+) -> Iterator[str]:
+    """Breslow's method shrinks a log ratio, and its error, by about half the share that fails."""
+    spells = fitted.spells
+    if len(fitted.calendar.event_times) == np.count_nonzero(spells.status):
+        return
+    every = Jumps.of(spells)
+    surviving = np.append(1, every.survival[:-1])
+    for cause, label in enumerate(fitted.labels["cause"]):
+        failed = spells.status == cause + 1
+        place = np.searchsorted(every.time, spells.exit[failed])
+        number, events = (
+            np.bincount(place, x, len(surviving)) for x in (None, spells.weight[failed])
+        )
+        hazard = events / every.at_risk
+        if kind == "subdistribution":
+            gain = surviving * hazard
+            hazard = gain / np.maximum(1 - np.cumsum(gain) + gain, 1e-300)
+        shrinkage = events @ (hazard * (1 - 1 / np.maximum(number, 1))) / (2 * events.sum() or 1)
+        size, error = np.abs(log_ratio[:, cause]), se[:, cause]
+        with np.errstate(invalid="ignore"):
+            moved = shrinkage * (size + 2 * error)
+        if np.any(moved > np.maximum(_NOTICED_ERRORS * error, _NOTICED_CHANGE)):
+            yield (
+                f"For cause {show(label)}, {number.sum():,} events fall at "
+                f"{count(np.count_nonzero(number), 'time')}. With so many ties, Breslow's method "
+                'pulls the hazard ratio and its limits toward 1. Use ties="efron", which does so '
+                "far less, or compare the risks, which ties do not bias."
             )

@@ -13,7 +13,7 @@ from jaxipw._tidy import tidy
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.results._delta_method import errors_of
 from jaxipw.analysis.results._evidence import SCARCE_EVENTS, count_events, evidence
-from jaxipw.analysis.results._hazard_ratios import hazard_ratio_named
+from jaxipw.analysis.results._hazard_ratios import hazard_ratio_named, tie_doubts
 from jaxipw.analysis.results._hypotheses import TESTED_VARIANCES
 from jaxipw.analysis.results._leverage import watch_contrasts
 from jaxipw.analysis.results._samples import Imputations, Samples
@@ -40,23 +40,32 @@ class Effect(NamedTuple):
     scale: str
     times: Any
     reference: Any
+    ties: str
 
     @classmethod
     def checked(
-        cls, fitted: Fitted, of: str | None, scale: str | None, times: Any, reference: Any
+        cls,
+        fitted: Fitted,
+        of: str | None,
+        scale: str | None,
+        times: Any,
+        reference: Any,
+        ties: str,
     ) -> "Effect":
         curves = [name for name, each in quantities_of(fitted.data).items() if each.is_curve]
         of = one_of("of", "cif" if of is None else of, [*curves, *HAZARD_RATIOS])
         if of not in HAZARD_RATIOS:
             if times is None:
                 raise InputError("Name the time at which to compare the subgroups' curves.")
+            if ties != "breslow":
+                raise InputError(f"ties={ties!r} would have no effect: it is for hazard ratios.")
             scale = one_of("scale", "difference" if scale is None else scale, SCALES)
-            return cls(of, scale, fitted.grid(times).shown, reference)
+            return cls(of, scale, fitted.grid(times).shown, reference, ties)
         if times is not None or scale not in (None, "ratio"):
             raise InputError(
                 "A hazard ratio is over all of follow-up. Leave out the time and scale."
             )
-        return cls(of, "ratio", None, reference)
+        return cls(of, "ratio", None, reference, ties)
 
     @property
     def is_hazard_ratio(self) -> bool:
@@ -113,7 +122,8 @@ def _clusters_span(fits: Sequence[Fitted]) -> bool:
 def _in_subgroup(fitted: Fitted, effect: Effect, variance: str, spans: bool) -> _InSubgroup:
     arms, base = fitted.subjects.arms, find_arm(effect.reference, fitted.subjects.arms)
     if effect.is_hazard_ratio:
-        quantity, grid = hazard_ratio_named(effect.of, fitted, effect.reference)[0], fitted.grid(0)
+        quantity, _ = hazard_ratio_named(effect.of, fitted, effect.reference, effect.ties)
+        grid = fitted.grid(0)
     else:
         quantity, grid = curve_named(effect.of, fitted.data), fitted.grid(effect.times)
     errors = errors_of(fitted, grid, variance)
@@ -122,7 +132,11 @@ def _in_subgroup(fitted: Fitted, effect: Effect, variance: str, spans: bool) -> 
     is_scarce = (events if quantity.axis else events.sum(axis=1, keepdims=True)) < SCARCE_EVENTS
     slope, lacking = np.ones_like(values), np.zeros_like(values)
     if effect.is_hazard_ratio:
-        values = np.where(np.isnan(Moments.among(values, covariance).variance), np.nan, values)
+        variances = Moments.among(values, covariance).variance
+        values = np.where(np.isnan(variances), np.nan, values)
+        if effect.ties == "breslow":
+            for doubt in tie_doubts(fitted, effect.of, values, np.sqrt(variances)):
+                warn(doubt)
     else:
         values = np.where(grid.at > fitted.calendar.known_until[:, :, None], np.nan, values)
         watch_contrasts(

@@ -160,19 +160,21 @@ class OfCauses(Result):
         kind: str = "cause-specific",
         *,
         reference: Any = None,
+        ties: str = "breslow",
         variance: str = "corrected",
         level: float = 0.95,
         seed: int = 0,
     ) -> pd.DataFrame:
         """Each cause's hazard in each arm against that in the reference, averaged over follow-up.
 
-        It is that of a weighted Cox model with treatment as its only covariate, and with Breslow's
-        ties. An arm without events gives 0 or infinity, with a warning. It is not defined for a fit
-        with `censoring=` or doubly robust curves nor, for the subdistribution, with `entry=`.
+        It is that of a weighted Cox model with treatment as its only covariate. An arm without
+        events gives 0 or infinity, with a warning. It is not defined for a fit with `censoring=` or
+        doubly robust curves nor, for the subdistribution, with `entry=`.
 
         Args:
             $kind
             $reference
+            $ties
             $variance
             $level
             seed: Of a large jackknife's groups.
@@ -188,7 +190,7 @@ class OfCauses(Result):
             0    1          0       death     0.635  0.163  0.384  1.050    0.077
             1    1          0  recurrence     0.733  0.059  0.626  0.858    0.000
         """
-        make = partial(hazard_ratio_table, kind=kind, reference=reference)
+        make = partial(hazard_ratio_table, kind=kind, reference=reference, ties=ties)
         return self._samples.table(make, 0, None, Settings(variance, level, seed=seed))
 
     @documented

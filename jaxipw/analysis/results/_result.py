@@ -296,6 +296,7 @@ class Result(Summarised, Drawn):
         data: Any = None,
         title: str | None = None,
         reference: Any = None,
+        ties: str = "breslow",
         variance: str = "corrected",
         level: float = 0.95,
         seed: int = 0,
@@ -316,6 +317,7 @@ class Result(Summarised, Drawn):
             data: More columns for the baseline table, as in `baseline`.
             title: The heading of the page.
             $reference
+            $ties
             $variance
             $level
             seed: Of a large jackknife's groups.
@@ -337,7 +339,7 @@ class Result(Summarised, Drawn):
         look = {"xlabel": xlabel, "colors": colors, "xlim": xlim, "xticks": xticks}
         settings = Settings(variance, level, seed=seed)
         return write_report(
-            path, Brief(self, reusable(times), data, reference, settings, look), title
+            path, Brief(self, reusable(times), data, reference, ties, settings, look), title
         )
 
     def _curves(self, of: str, times: Any, settings: Settings) -> pd.DataFrame:

@@ -39,6 +39,7 @@ class Subgroups(OfCauses):
         scale: str | None = None,
         *,
         reference: Any = None,
+        ties: str = "breslow",
         variance: str = "corrected",
     ) -> pd.DataFrame:
         """Test that the effect of treatment is the same in every subgroup.
@@ -59,7 +60,7 @@ class Subgroups(OfCauses):
                time  statistic  df  p_value
             0   8.0      0.605   1    0.437
         """
-        effect = Effect.checked(self._samples.first, of, scale, times, reference)
+        effect = Effect.checked(self._samples.first, of, scale, times, reference, ties)
         return interaction_test(self._samples, effect, variance)
 
     @documented
@@ -70,6 +71,7 @@ class Subgroups(OfCauses):
         scale: str | None = None,
         *,
         reference: Any = None,
+        ties: str = "breslow",
         variance: str = "corrected",
         level: float = 0.95,
         panels: Any = None,
@@ -105,6 +107,6 @@ class Subgroups(OfCauses):
         from jaxipw.analysis.results._forest import forest
         from jaxipw.plots import Look
 
-        effect = Effect.checked(self._samples.first, of, scale, time, reference)
+        effect = Effect.checked(self._samples.first, of, scale, time, reference, ties)
         look = Look(colors, percent, xlim, figsize=figsize)
         return forest(self._samples, effect, Settings(variance, level), panels, xlabel, look, ax)

@@ -52,6 +52,12 @@ def final_censoring_weight(cohort: Cohort) -> Float[Array, " subject"]:
     return inverse_probability(baseline[cohort.timeline.exit], risk)
 
 
+def chance_of_staying(cohort: Cohort) -> Float[Array, " subject"]:
+    """Through the time at which each subject left, had they been at risk of censoring then."""
+    jump = cohort.cox["censoring"].baseline[0, cohort.timeline.exit]
+    return 1 / inverse_probability(jump, censoring_exposure(cohort)[1])
+
+
 def count_uncensored(cohort: Cohort, weight: Float[Array, " subject"]) -> Counts:
     timeline = cohort.timeline
     baseline, risk = censoring_exposure(cohort)

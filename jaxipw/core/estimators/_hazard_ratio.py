@@ -6,10 +6,11 @@ weighted events:
     share[a, k] = at_risk[a, k] exp(b[a]) / the sum of that over the arms
     score[a]    = sum over times k of  events[a, k] - share[a, k] * all arms' events[k]
 
-The two kinds differ only in who is at risk. The root is infinite when an arm has no events while
-the others are at risk. The arms then fall into ranked groups, and at that limit each group's events
-concern its own arms alone. So the score is solved within groups, and the rank gives the sign of
-the infinities between them.
+The two kinds differ only in who is at risk, and Efron's ties only in what counts as a time.
+
+The root is infinite when an arm has no events while the others are at risk. The arms then fall into
+ranked groups, and at that limit each group's events concern its own arms alone. So the score is
+solved within groups, and the rank gives the sign of the infinities between them.
 """
 
 from dataclasses import dataclass, replace
@@ -17,9 +18,9 @@ from functools import cache
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxipw._backend import recurrence, safe_divide, shift, sum_leading
+from jaxipw._backend import count_up_to, recurrence, running_count, safe_divide, shift, sum_leading
 from jaxipw.core._registry import Quantity, register
 from jaxipw.core._timeline import Points
 from jaxipw.core.estimators._nelson_aalen import Curves
@@ -27,7 +28,9 @@ from jaxipw.core.estimators._risk_sets import RiskSets, risk_sets
 from jaxipw.propensity import Matrix, Vector, newton
 
 ByArm = Float[Array, "arm slot"]
+Tied = Int[Array, " slot"]
 
+TIES = ("breslow", "efron")
 _SETTLED = 1e-9  # a step in the log ratios, which is still taken
 
 
@@ -37,6 +40,7 @@ class LogHazardRatio:
 
     is_subdistribution: bool
     reference: int = 0
+    ties: str = "breslow"
 
     def __call__(self, curves: Curves, points: Points) -> Float[Array, "arm cause 1"]:
         assert curves.cohort is not None
@@ -44,10 +48,13 @@ class LogHazardRatio:
         at_risk = jnp.broadcast_to(counts.at_risk[:, None], counts.events.shape)
         if self.is_subdistribution:
             at_risk += _lingering(counts)
-        return jax.vmap(self._of_cause, 1, 1)(counts.events, at_risk)[..., None]
+        each_cause = jax.vmap(self._of_cause, (1, 1, 0), 1)
+        return each_cause(counts.events, at_risk, counts.n_tied)[..., None]
 
-    def _of_cause(self, events: ByArm, at_risk: ByArm) -> Float[Array, " arm"]:
+    def _of_cause(self, events: ByArm, at_risk: ByArm, n_tied: Tied) -> Float[Array, " arm"]:
         outranks = _outranks(events > 0, at_risk > 0)
+        if self.ties == "efron":
+            events, at_risk = _one_at_a_time(events, at_risk, n_tied)
         log_hazard = _root(events, at_risk, outranks & outranks.T)
         above, below = outranks[:, self.reference], outranks[self.reference]
         finite = log_hazard - log_hazard[self.reference]
@@ -61,6 +68,17 @@ def _lingering(counts: RiskSets) -> Float[Array, "arm cause slot"]:
     )[:, None]
     others = jnp.einsum("jc,ack->ajk", 1 - jnp.eye(counts.events.shape[1]), counts.events)
     return shift(recurrence(uncensored, uncensored * others), 1)
+
+
+def _one_at_a_time(events: ByArm, at_risk: ByArm, n_tied: Tied) -> tuple[ByArm, ByArm]:
+    """Efron's ties: d tied events take d steps, at each of which a d-th of their weight fails."""
+    through, step = running_count(n_tied), jnp.arange(len(n_tied))  # no fewer slots than events
+    slot = jnp.minimum(count_up_to(through, step), len(step) - 1)
+    part = (
+        jnp.where(step < through[-1], 1 / jnp.maximum(n_tied[slot], 1), 0)[None] * events[:, slot]
+    )
+    steps_before = (step - (through - n_tied)[slot]).astype(float)
+    return part, at_risk[:, slot] - steps_before[None] * part
 
 
 def _outranks(
@@ -117,11 +135,11 @@ HAZARD_RATIOS = {
 
 
 @cache
-def hazard_ratio_against(kind: str, reference: int) -> Quantity:
+def hazard_ratio_against(kind: str, reference: int, ties: str) -> Quantity:
     """An entry of its own, since two infinite ratios to the first arm do not give their ratio."""
     usual = HAZARD_RATIOS[kind]
     assert isinstance(usual.function, LogHazardRatio)
-    function = replace(usual.function, reference=reference)
-    return (
-        replace(usual, name=f"{usual.name} {reference}", function=function) if reference else usual
-    )
+    function = replace(usual.function, reference=reference, ties=ties)
+    if function == usual.function:
+        return usual
+    return replace(usual, name=f"{usual.name} ({ties}, arm {reference})", function=function)

@@ -13,7 +13,7 @@ from jaxipw.core.estimators._risk_sets import risk_sets
 def observed_minus_expected(curves: Curves, points: Points) -> Float[Array, "arm cause 1"]:
     """Over all of follow-up, whatever the points."""
     assert curves.cohort is not None
-    events, _, at_risk = risk_sets(curves.cohort)
+    events, _, at_risk, _ = risk_sets(curves.cohort)
     hazard = safe_divide(jnp.sum(events, axis=0), jnp.sum(at_risk, axis=0)[None])
     return jnp.sum(events - at_risk[:, None] * hazard[None], axis=-1, keepdims=True)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxipw.core._cohort import Cohort
 from jaxipw.core._counts import Counts, count
@@ -16,6 +16,7 @@ class RiskSets(NamedTuple):
     events: Float[Array, "arm cause slot"]
     survivors: Float[Array, "arm slot"]
     at_risk: Float[Array, "arm slot"]
+    n_tied: Int[Array, "cause slot"]  # the rows with weight, of any arm, that have those events
 
 
 def risk_sets(cohort: Cohort, every_time: bool = False) -> RiskSets:
@@ -29,4 +30,5 @@ def risk_sets(cohort: Cohort, every_time: bool = False) -> RiskSets:
         return count(pooled, jnp.where(cohort.arm == arm, weight, 0), cohort.n_causes)
 
     events, survivors = jax.vmap(in_arm)(jnp.arange(cohort.n_arms))
-    return RiskSets(events, survivors, survivors + jnp.sum(events, axis=1))
+    n_tied = count(pooled, cohort.has_weight.astype(float), cohort.n_causes).events.astype(int)
+    return RiskSets(events, survivors, survivors + jnp.sum(events, axis=1), n_tied)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxipw._backend import ACCELERATOR_NUMBERS, by_platform, map_in_batches, recurrence
 from jaxipw.core._cohort import Cohort
-from jaxipw.core._cox import finite_exp
+from jaxipw.core._cox import CoxProblem
 from jaxipw.core._running import previous, read, read_integral, running_sum
 from jaxipw.core._timeline import Points, Timeline
 from jaxipw.core.estimators._censoring import censoring_exposure, inverse_probability
@@ -67,13 +67,24 @@ class Models(NamedTuple):
 
     @classmethod
     def of(cls, cohort: Cohort) -> "Models":
-        assert cohort.outcome is not None
-        timeline, outcome = cohort.timeline, cohort.cox["outcome"]
+        timeline, outcome, problem = (
+            cohort.timeline,
+            cohort.cox["outcome"],
+            CoxProblem.of_outcome(cohort),
+        )
         exposure, censoring_risk = censoring_exposure(cohort)
-        failed = timeline.status[None] == jnp.arange(1, cohort.n_causes + 1)[:, None]
-        risks = finite_exp(outcome.coefficients @ cohort.outcome), censoring_risk
-        fields: Any = cohort.population, cohort.arm, cohort.known_weight, timeline.exit, failed
-        return cls(timeline, outcome.baseline, exposure, Subjects._make((*fields, *risks)))
+        assert cohort.population is not None
+        assert cohort.known_weight is not None
+        subjects = Subjects(
+            mass=cohort.population,
+            arm=cohort.arm,
+            weight=cohort.known_weight,
+            exit=timeline.exit,
+            failed=problem.failed,
+            risk=problem.risk_of(outcome.coefficients @ problem.features),
+            censoring_risk=censoring_risk,
+        )
+        return cls(timeline, outcome.baseline, exposure, subjects)
 
     @property
     def arm_of_slot(self) -> Array:

@@ -12,6 +12,7 @@ class Brief(NamedTuple):
     times: Any
     data: Any
     reference: Any
+    ties: str
     settings: Settings
     look: dict[str, Any]  # keywords of the figures over time
 

@@ -50,7 +50,7 @@ def findings(brief: Brief) -> Iterator[str]:
         if option:
             yield html.element("p", f"The {kind} hazard ratio is not supported with {option}.")
         else:
-            table = result.hazard_ratio(kind, **versus)
+            table = result.hazard_ratio(kind, ties=brief.ties, **versus)
             column = {f"Hazard ratio ({brief.percent} interval)": _estimates(table)}
             caption = f"{kind.capitalize()} hazard ratios, averaged over all of follow-up."
             yield _table(brief, caption, table, column)

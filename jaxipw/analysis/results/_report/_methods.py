@@ -37,7 +37,7 @@ _CLOCKS = {
 }
 _HAZARD_RATIOS = {
     "cause-specific": "Cause-specific hazard ratios came from weighted Cox models with treatment "
-    "as the only covariate and Breslow's method for ties.",
+    "as the only covariate and {}'s method for ties.",
     "subdistribution": "Subdistribution hazard ratios came from weighted Fine-Gray models, with "
     "censoring estimated in each arm by the weighted Kaplan-Meier method.",
 }
@@ -117,7 +117,9 @@ def _estimates(brief: Brief) -> Iterator[str]:
         yield "Terms that were constant or collinear were dropped, as the warnings say."
     yield "Arms were compared by differences and by ratios, with E-values for the ratios."
     yield from (
-        _HAZARD_RATIOS[kind] for kind, ruled_out in brief.hazard_ratios.items() if not ruled_out
+        _HAZARD_RATIOS[kind].format(brief.ties.capitalize())
+        for kind, ruled_out in brief.hazard_ratios.items()
+        if not ruled_out
     )
 
 

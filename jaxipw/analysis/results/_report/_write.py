@@ -18,6 +18,7 @@ from jaxipw.analysis.results._report._findings import findings
 from jaxipw.analysis.results._report._methods import methods_paragraph
 from jaxipw.analysis.results._report._patients import described, imbalances, patients
 from jaxipw.analysis.results._summaries import summary_of
+from jaxipw.core import TIES
 
 _LIBRARIES = "jax", "jaxlib", "numpy", "scipy", "pandas", "formulaic", "matplotlib"
 
@@ -27,6 +28,8 @@ def write_report(path: Any, brief: Brief, title: str | None) -> Path:
     if brief.times is None:
         raise InputError("A report needs the times of its tables, as in [1, 5, 10].")
     one_of("variance", brief.settings.variance, TESTED_VARIANCES)
+    if one_of("ties", brief.ties, TIES) != "breslow" and all(brief.hazard_ratios.values()):
+        raise InputError(f"ties={brief.ties!r} would have no effect: there is no hazard ratio.")
     brief = brief._replace(times=brief.fitted.grid(brief.times).shown)
     text = _page(brief, title)
     unfinished = target.with_name(f".unfinished-{secrets.token_hex(8)}")
