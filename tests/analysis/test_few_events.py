@@ -159,3 +159,13 @@ def test_the_larger_of_two_covariances_is_taken_along_each_axis():
     axes = np.array([[1.0, 2], [0, 3]])
     first, second, both = (axes @ np.diag(d) @ axes.T for d in ([4, 0], [1, 2], [4, 2]))
     assert_allclose(_larger(first, second), both)
+
+
+def test_a_limit_leaves_room_for_the_other_causes():
+    """Of 100, 58 have cause 1 and 7 have cause 2. Then all are censored but one."""
+    arm = pd.DataFrame({"T": np.arange(1, 101), "E": [1] * 58 + [2] * 7 + [0] * 35})
+    result = unadjusted(pd.concat([arm.assign(A=0), arm.assign(A=1)], ignore_index=True))
+    for table, ceiling in (result.cif(100), 1), (result.time_lost(100), 100):
+        assert_allclose(table.upper[1], ceiling - table.lower[0])
+    assert_allclose(result.cif(100).estimate[:2], [0.58, 0.07])
+    assert 0.07 < result.contrast(100).upper[1] < 1 - 0.47 - 0.07
