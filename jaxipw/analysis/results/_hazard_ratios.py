@@ -122,5 +122,5 @@ def tie_doubts(
                 f"For cause {show(label)}, {number.sum():,} events fall at "
                 f"{count(np.count_nonzero(number), 'time')}. With so many ties, Breslow's method "
                 'pulls the hazard ratio and its limits toward 1. Use ties="efron", which does so '
-                "far less, or compare the risks, which ties do not bias."
+                'far less, or compare the risks of method="aalen-johansen", which has no such bias.'
             )
