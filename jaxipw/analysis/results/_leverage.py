@@ -80,7 +80,8 @@ def _deciders(
 def _reach(fitted: Fitted, quantity: Quantity, times: Times) -> Times:
     """How far an outsized subject, or those of one cluster together, can move a curve.
 
-    That is their share of the smallest risk set that they have been in.
+    That is the largest share that they have had of a risk set. A probability moves by that share
+    of what was left of it.
     """
     if quantity.scale == "real" or fitted.spells.state is not None:
         return np.full(len(times), _NO_BOUND)
@@ -92,7 +93,8 @@ def _reach(fitted: Fitted, quantity: Quantity, times: Times) -> Times:
     weight, reach = np.bincount(unit, weight)[unit], np.zeros(len(times))
     for arm in np.unique(heavy.arm):
         jumps, own = fitted.jumps[arm], heavy.arm == arm
-        per_weight = np.append(0, 1 / np.minimum.accumulate(jumps.at_risk))
+        left = 1 if quantity.scale == "hazard" else np.append(1, jumps.survival)[:-1]
+        per_weight = np.append(0, np.maximum.accumulate(left / jumps.at_risk))
         by_time, by_exit = (
             per_weight[np.searchsorted(jumps.time, x, "right")] for x in (times, heavy.exit[own])
         )
