@@ -5,7 +5,13 @@ from jaxipw._backend._calls import default_device, run_compiled
 from jaxipw._backend._code import Trace, code_digest, digest_of, seen_part, trace_of
 from jaxipw._backend._executables import executable, replicate_options
 from jaxipw._backend._fingerprint import attributes, fingerprint
-from jaxipw._backend._foreign import explained, lacks_reverse_mode, name_of
+from jaxipw._backend._foreign import (
+    UNTRACEABLE,
+    explained,
+    lacks_reverse_mode,
+    name_of,
+    why_untraceable,
+)
 from jaxipw._backend._identity import settings
 from jaxipw._backend._lapack import without_deadlock
 from jaxipw._backend._memo import Memo
@@ -26,6 +32,7 @@ __all__ = [
     "CACHED",
     "COLUMNS",
     "SMALL",
+    "UNTRACEABLE",
     "Links",
     "Memo",
     "Trace",
@@ -69,5 +76,6 @@ __all__ = [
     "sum_leading",
     "trace_of",
     "usual_rules",
+    "why_untraceable",
     "without_deadlock",
 ]

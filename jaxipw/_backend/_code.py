@@ -54,7 +54,7 @@ def seen_part(digest: str) -> str:
 
 def constants_in(trace: Any) -> Any:
     """The arrays that a traced program holds, which its text leaves out or cuts short."""
-    held = []
+    held: list[Any] = []
     for node in _nodes(trace):
         held += getattr(node, "consts", ())
         held += [x.val for x in getattr(node, "invars", ()) if isinstance(x, core.Literal)]
@@ -87,16 +87,14 @@ def _facts(trace: Trace, within: tuple[str, ...]) -> Iterator[Any]:
 
 def _rule_of(equation: core.JaxprEqn) -> Trace | None:
     """A trace of the rule that one step of a program carries, or None if there can be none."""
-    shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]
-    inputs = [core.Var(x.aval) for x in equation.invars]
+    inputs: list[Any] = [core.Var(x.aval) for x in equation.invars]
     outputs = [core.Var(x.aval) for x in equation.outvars]
     steps = [equation.replace(invars=inputs, outvars=outputs)]
-    alone = core.Jaxpr(
-        [], inputs, outputs, steps, equation.effects, core.DebugInfo("", "", None, None)
-    )
-    step = core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))
+    unnamed = core.DebugInfo("", "", None, None)
+    alone = core.ClosedJaxpr(core.Jaxpr([], inputs, outputs, steps, equation.effects, unnamed), [])
     try:
-        return trace_of(partial(_USES[equation.primitive.name], step), shapes)
+        use = partial(_USES[equation.primitive.name], core.jaxpr_as_fun(alone))
+        return trace_of(use, [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in inputs])
     except Exception:  # it is no rule, or one that reads a value of a trace that has ended
         return None
 

@@ -12,6 +12,7 @@ from jaxipw.propensity._check import (
     check_shapes as check_shapes,
     check_size as check_size,
     check_total as check_total,
+    suspected_fault as suspected_fault,
 )
 from jaxipw.propensity._equations import Equations as Equations
 from jaxipw.propensity._estimands import TILTS as TILTS, balance as balance

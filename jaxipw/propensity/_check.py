@@ -1,23 +1,30 @@
 """Tells the author of a model what is wrong with it."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxprs_in_params
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from jaxipw._backend import pinned_settings
+from jaxipw._backend import UNTRACEABLE, pinned_settings, trace_of, why_untraceable
 from jaxipw._errors import InputError
 from jaxipw._limits import MAX_CODES, MAX_FEATURES, MAX_PARAMETERS, at_most
 from jaxipw._options import whole_number
+from jaxipw.propensity._fitting import Status
 from jaxipw.propensity._linear import is_built_in_linear
 from jaxipw.propensity._model import PropensityModel, minimises_loss
 
 _TRIAL_ROWS = 64
+_STATIC_LEAVES = (
+    "Every leaf is fitted as a parameter, so keep the static ones in the model's attributes. With "
+    "Equinox, return the first part of eqx.partition(module, eqx.is_inexact_array), and rebuild "
+    "the module in log_prob with eqx.combine."
+)
 
 
 def check(model: PropensityModel, n_features: int = 4, n_arms: int = 2) -> None:
@@ -67,18 +74,17 @@ def check_shapes(model: PropensityModel, n_features: int, n_arms: int) -> PyTree
     check_size(model, n_features, n_arms)
     start = _call(model, "init", model.init, n_features, n_arms)
     leaves = jax.tree.leaves(start)
-    if not all(isinstance(x, jax.Array | np.ndarray | np.number | float | int) for x in leaves):
-        raise _fault(model, f"init must return a pytree of arrays, not {start!r}.")
+    if static := _leaves_that(lambda x: not _is_number(x), start):
+        raise _fault(model, f"init must return a pytree of arrays, but {static}. {_STATIC_LEAVES}")
     if not sum(np.size(leaf) for leaf in leaves):
         raise _fault(model, "init returns no parameters. For fixed scores use known_propensity.")
     theta = jax.tree.map(lambda leaf: np.asarray(leaf, float), start)
     x, arm = np.ones(n_features), np.int32(0)
 
     def shape_of(method: str, *args: Any) -> Any:
-        function = getattr(model, method)
-        return _call(
-            model, method, jax.eval_shape, lambda *inner: function(*inner), theta, x, *args
-        )
+        function, note = getattr(model, method), _note_on_integers(start)
+        traced = partial(jax.eval_shape, lambda *inner: function(*inner))
+        return _call(model, method, traced, theta, x, *args, note=note)
 
     if (shape := getattr(shape_of("log_prob"), "shape", "no array")) != (n_arms,):
         raise _fault(
@@ -134,6 +140,53 @@ def check_total(model: PropensityModel, total: Any) -> None:
         )
 
 
+def suspected_fault(
+    model: PropensityModel, status: Status, n_features: int, n_arms: int
+) -> str | None:
+    """What in a user's model, and not in the data, would explain a fit that has failed."""
+    method = "loss" if minimises_loss(model) else "estimating_function"
+    with pinned_settings():
+        row = check_shapes(model, n_features, n_arms), np.ones(n_features)
+        fitted_by = trace_of(getattr(model, method), *row, np.int32(0))[0]
+        # Those of log_prob do not count, since smooth functions such as logsumexp have some.
+        if _kinks(fitted_by.jaxpr) > _kinks(trace_of(model.log_prob, *row)[0].jaxpr):
+            return (
+                f"Its {method} takes an absolute value or a sign, as an L1 loss or a lasso penalty "
+                "does, and so is not smooth. The solver and the standard errors need its "
+                "derivatives. Use a square, as in a ridge penalty."
+            )
+        note = _note_on_integers(model.init(n_features, n_arms))
+    if note and status == Status.SINGULAR:
+        return f"The data do not determine all of its parameters.{note}"
+    return None
+
+
+def _kinks(program: Any) -> int:
+    """Absolute values and signs, other than in functions that bring their own derivatives."""
+    steps = [step for step in program.eqns if not step.primitive.name.startswith("custom_")]
+    inner = sum(_kinks(each) for step in steps for each in jaxprs_in_params(step.params))
+    return inner + sum(step.primitive.name in ("abs", "sign") for step in steps)
+
+
+def _note_on_integers(start: PyTree) -> str:
+    """An integer may be a starting value, but is more often a size that was meant to stay fixed."""
+    found = _leaves_that(lambda x: jnp.issubdtype(jnp.result_type(x), jnp.integer), start)
+    return f" In what init returns, {found}. {_STATIC_LEAVES}" if found else ""
+
+
+def _leaves_that(holds: Callable[[Any], bool], start: PyTree) -> str:
+    found = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(start) if holds(leaf)]
+    return " and ".join(
+        f"theta{jax.tree_util.keystr(path)} is of type {getattr(x, 'dtype', type(x).__name__)}"
+        for path, x in found[:3]
+    )
+
+
+def _is_number(leaf: Any) -> bool:
+    is_numeric = isinstance(leaf, jax.Array | np.ndarray | np.number | float | int)
+    return is_numeric and jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.number)
+
+
 def _trial(
     model: PropensityModel, unravel: Callable[[Any], PyTree], point: Any, x: Any, arm: Any
 ) -> tuple[Any, dict[tuple[int, str], Any]]:
@@ -157,16 +210,17 @@ def _trial(
     )
 
 
-def _call(model: PropensityModel, method: str, function: Callable[..., Any], *args: Any) -> Any:
+def _call(
+    model: PropensityModel, method: str, function: Callable[..., Any], *args: Any, note: str = ""
+) -> Any:
     try:
         return function(*args)
     except InputError:
         raise
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        advice = "Use jax.numpy in place of NumPy, and jnp.where in place of `if`."
-        raise _fault(model, f"{method} cannot be traced by JAX. {advice}") from error
+    except UNTRACEABLE as error:
+        raise _fault(model, f"{method} {why_untraceable(error)}{note}") from error
     except Exception as error:
-        raise _fault(model, f"{method} raised {type(error).__name__}: {error}") from error
+        raise _fault(model, f"{method} raised {type(error).__name__}: {error}{note}") from error
 
 
 def _fault(model: PropensityModel, problem: str) -> InputError:

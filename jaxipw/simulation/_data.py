@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxipw._backend import UNTRACEABLE, why_untraceable
 from jaxipw._errors import InputError
 
 
@@ -54,10 +54,9 @@ def draw(design: Design, key: PRNGKeyArray, n: int, scenario: Mapping[str, Any])
     """Call a design. In the result, covariates and propensities are always matrices."""
     try:
         drawn = design(key, n, **scenario)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+    except UNTRACEABLE as error:
         raise InputError(
-            "The design cannot be traced by JAX. Draw with jax.random from the key, use jax.numpy "
-            "in place of NumPy, and jnp.where in place of `if` and of boolean indexing."
+            f"The design {why_untraceable(error)} Draw with jax.random from the key."
         ) from error
     data = Data._make(None if field is None else jnp.asarray(field) for field in _as_data(drawn))
     for name, field in data._asdict().items():

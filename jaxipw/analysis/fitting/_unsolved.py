@@ -2,12 +2,17 @@
 
 from jaxipw._errors import EstimationError
 from jaxipw.inputs import Subjects, listing
-from jaxipw.propensity import PropensityModel, Solution, Status, is_built_in
+from jaxipw.propensity import PropensityModel, Solution, Status, is_built_in, suspected_fault
 
 
 def raise_if_unsolved(solution: Solution, subjects: Subjects, model: PropensityModel) -> None:
     name = f"The propensity model {model!r}"
-    if solution.status == Status.SEPARATED:
+    status = Status(int(solution.status))
+    if status >= Status.SINGULAR and not is_built_in(model):
+        sizes = len(subjects.design.names), len(subjects.arms)
+        if fault := suspected_fault(model, status, *sizes):
+            raise EstimationError(f"{name} cannot be fitted. {fault}")
+    if status == Status.SEPARATED:
         raise EstimationError(
             f"{name} shows complete separation: the covariates "
             f"({listing(subjects.design.names[1:], 10)}) rule out an arm for every subject, so "
@@ -18,15 +23,16 @@ def raise_if_unsolved(solution: Solution, subjects: Subjects, model: PropensityM
     advice = (
         ""
         if is_built_in(model)
-        else " Try jaxipw.propensity.check(model), and other starting values."
+        else " The model must be smooth in its parameters. Try jaxipw.propensity.check(model), and "
+        "other starting values."
     )
-    if solution.status == Status.SINGULAR:
+    if status == Status.SINGULAR:
         raise EstimationError(
             f"{name} has a singular Jacobian at its solution: the data do not determine all of its "
             f"parameters, so they have no standard errors. Remove redundant ones, or add a "
             f"penalty.{advice}"
         )
-    if solution.status == Status.NOT_CONVERGED:
+    if status == Status.NOT_CONVERGED:
         raise EstimationError(
             f"{name} did not converge. Its equations may have no solution on these data, as under "
             "separation or where balance is impossible. Use fewer covariates, group rare levels, "
