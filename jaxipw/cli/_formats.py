@@ -77,7 +77,9 @@ def readable(table: "DataFrame") -> dict[str, list[str]]:
 
     usual, errors = _decimals(table), table.reindex(columns=["se", "lower", "upper"])
     # A rare cause needs more digits than the common ones beside it.
-    decimals = [decimals_of_estimate(*row, least=usual) for row in errors.to_numpy(float)]
+    decimals = [
+        decimals_of_estimate(se, low, high, usual) for se, low, high in errors.to_numpy(float)
+    ]
     return {
         name: [_cell(name, *pair) for pair in zip(column.tolist(), decimals, strict=True)]
         for name, column in table.items()

@@ -107,7 +107,7 @@ def read_outcomes(column: Column, most: int, noun: str, notes: list[str]) -> Lab
         if not blank.all():
             rows = replace(column.rows, owner=column.rows.subject[~blank])
             known = read_outcomes(column.take(~blank, rows), most, noun, notes)
-            codes[~blank], values = known.codes, known.values  # type: ignore[assignment]
+            codes[~blank], values = known.codes, known.values
         codes[blank] = len(values)
         return Labels(codes, (*values, BLANK))
 

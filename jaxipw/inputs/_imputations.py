@@ -67,9 +67,9 @@ def _refuse_original(columns: list[Column], parts: dict[Any, Mask]) -> None:
             gaps.setdefault(worst, []).append(column.name)
     for label, names in gaps.items():
         raise InputError(
-            f"Imputation {show(label)} has missing values in {listing(names)} that the others have "
-            "filled in, so it looks like the incomplete original. Leave the original out of the "
-            "file, and keep in each imputation the rows that needed no imputing."
+            f"In imputation {show(label)}: Column {listing(names)} has missing values that the "
+            "others have filled in, so this looks like the incomplete original. Leave the original "
+            "out of the file, and keep in each imputation the rows that needed no imputing."
         )
 
 

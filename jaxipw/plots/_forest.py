@@ -51,8 +51,8 @@ def forest(
             offset = (keys.index(pair) - (len(keys) - 1) / 2) / (len(keys) + 0.5)
             heights = subgroups.get_indexer(rows["subgroup"]) + offset
             errors, least = factor * numbers(rows, "se"), 1 + (scale == "ratio")
-            for (estimate, *limits), se, y in zip(values[pair], errors, heights, strict=True):
-                text = with_limits(estimate, se, *limits, least=least)
+            for (estimate, lower, upper), se, y in zip(values[pair], errors, heights, strict=True):
+                text = with_limits(estimate, se, lower, upper, least)
                 _write(panel, text, (1, y), ("axes fraction", "data"), va="center")
             _draw_rows(panel, values[pair], heights, styles[pair])
         panel.set_ylim(len(subgroups) - 0.5, -0.5)

@@ -32,7 +32,7 @@ def test_the_original_among_the_imputations(fit, data, name, flags):
     parts = [each.assign(m=m) for m, each in enumerate([original, data, data])]
     pd.concat(parts).to_csv("long.csv", index=False)
     message = fit(f"--imputation m {flags}", "long.csv").error
-    assert f"Imputation 0 has missing values in {name!r}" in message
+    assert f"In imputation 0: Column {name!r} has missing values" in message
     assert "Leave the original out" in message
 
 

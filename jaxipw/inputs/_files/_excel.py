@@ -79,7 +79,7 @@ def _warn_of_lost_cells(data: bytes, sheet: str, grid: pd.DataFrame, first_row: 
 def _uncalculated(data: bytes, sheet: str) -> list[list[int]]:
     if not data.startswith(b"PK"):
         return []
-    from openpyxl import load_workbook
+    from openpyxl import load_workbook  # type: ignore[import-untyped]
 
     with library_errors("Excel workbook"), zipfile.ZipFile(io.BytesIO(data)) as archive:
         parts = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)

@@ -78,7 +78,8 @@ def _subgroups(brief: Brief) -> Iterator[str]:
 
 def _estimates(table: pd.DataFrame, factor: float = 1) -> list[str]:
     values = factor * table[["estimate", "se", "lower", "upper"]].to_numpy()
-    return [with_limits(*row, least=1 if factor > 1 else 2) for row in values]
+    least = 1 if factor > 1 else 2
+    return [with_limits(estimate, se, low, high, least) for estimate, se, low, high in values]
 
 
 def _table(
