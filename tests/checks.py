@@ -1,4 +1,6 @@
-"""Comparisons that two results cannot pass by both being NaN, unless a test expects that."""
+"""Comparisons that two results cannot pass by both being NaN, or by taking the same route."""
+
+from pkgutil import resolve_name
 
 import numpy as np
 import pandas as pd
@@ -23,3 +25,15 @@ def assert_frame_equal(actual, desired, *, equal_nan=False, **options):
     __tracebackhide__ = True
     pd.testing.assert_frame_equal(actual, desired, **options)
     assert equal_nan or not actual.filter(_RESULTS).isna().any(axis=None), "both hold NaN"
+
+
+def spy(monkeypatch, target):
+    """A list that gains the arguments of each call of the function with this dotted name."""
+    function, calls = resolve_name(target), []
+
+    def recording(*arguments, **options):
+        calls.append(arguments)
+        return function(*arguments, **options)
+
+    monkeypatch.setattr(target, recording)
+    return calls

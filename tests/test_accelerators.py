@@ -6,11 +6,11 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from bench.harness.programs import Program, loop_bounds, programs_of
 from jaxipw._backend import pinned_settings
 from jaxipw.cli._gpu import jobs
+from tests.checks import assert_allclose
 from tests.cohorts import TIMES, cohort, fit, fit_states, histories
 
 JOBS = jobs(1000) | {

@@ -1,10 +1,14 @@
 """The Python in the README and the docs runs, and their links lead somewhere."""
 
+import ast
 import re
+from inspect import ismodule
 from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
 
 from tests.cohorts import unwarned
@@ -16,6 +20,13 @@ BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```", re.MULTILINE
 
 def blocks(page):
     return BLOCK.findall(page.read_text(encoding="utf-8"))
+
+
+def has_numbers(value):
+    """A table or an array in an example must not be empty, nor a column of results all NaN."""
+    if isinstance(value, pd.DataFrame):
+        return len(value) and value.filter(["estimate", "se", "coverage"]).notna().any().all()
+    return not isinstance(value, jax.Array) or not np.isnan(value).all()
 
 
 @pytest.fixture
@@ -33,8 +44,15 @@ def _as_a_new_user(tmp_path, monkeypatch):
 def test_examples_run(page):
     namespace = {"__name__": "example"}
     for block in blocks(page):
-        exec(compile(block, page.name, "exec"), namespace)
-    assert len(namespace) > 2
+        for statement in ast.parse(block).body:
+            if isinstance(statement, ast.Expr):
+                shown = eval(compile(ast.Expression(statement.value), page.name, "eval"), namespace)
+                assert has_numbers(shown), ast.unparse(statement)
+            else:
+                exec(compile(ast.Module([statement], []), page.name, "exec"), namespace)
+    made = [x for name, x in namespace.items() if name[0] != "_" and not ismodule(x)]
+    assert made
+    assert all(map(has_numbers, made))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxipw
+from tests.checks import assert_allclose
 from tests.cohorts import unwarned
 
 TIMES = [365, 1825, 3650]

@@ -1,10 +1,9 @@
 import numpy as np
-import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxipw import InputError, JaxipwWarning
+from tests.checks import assert_allclose, assert_frame_equal
 from tests.cohorts import cohort, fit, unwarned
 
 DATA = cohort(300, arms=3)
@@ -30,7 +29,7 @@ def test_band_width_is_the_quantile_of_the_largest_deviation(result):
 
 def test_bands_are_seeded_and_hold_the_intervals(result):
     table = result.cif(GRID, band=True)
-    pd.testing.assert_frame_equal(table, result.cif(GRID, band=True))
+    assert_frame_equal(table, result.cif(GRID, band=True))
     assert not table.band_upper.equals(result.cif(GRID, band=True, seed=1).band_upper)
     assert (table.band_lower <= table.lower).all()
     assert (table.upper <= table.band_upper).all()
@@ -64,7 +63,7 @@ def test_area_test_of_two_arms_is_the_contrast_of_time_lost():
     assert_allclose(two.test("cif", horizon=3).p_value, two.contrast([3], of="time_lost").p_value)
     shortest = data.groupby("A")["T"].max().min()
     with unwarned():
-        pd.testing.assert_frame_equal(two.test(of="cif"), two.test(of="cif", horizon=shortest))
+        assert_frame_equal(two.test(of="cif"), two.test(of="cif", horizon=shortest))
     with pytest.warns(JaxipwWarning, match="test is NaN for cause 1, 2"):
         assert two.test("cif", horizon=1e-3).p_value.isna().all()
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxipw
+from tests.checks import assert_allclose
 from tests.cohorts import cohort, fit, fit_states, histories
 
 VALUES = [f"{name}_{when}" for when in ("before", "after") for name in ("mean", "sd", "smd")]

@@ -2,10 +2,10 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxipw import InputError, JaxipwWarning
 from jaxipw.inference._resampling import _multipliers
+from tests.checks import assert_allclose
 from tests.cohorts import TIMES, cohort, fit, unwarned
 
 DATA = cohort(500)

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxipw
 from jaxipw import EstimationError, InputError, JaxipwWarning
 from jaxipw.core.estimators._doubly_robust import _means, _moving_means, share_of_mean
 from jaxipw.core.estimators._robust_terms import Models
+from tests.checks import assert_allclose
 from tests.cohorts import ROLES, TIMES, cohort, fit, se_by_nudging, unwarned
 
 DATA = cohort(700)

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxipw
+from tests.checks import assert_allclose, assert_array_equal, assert_frame_equal
 from tests.cohorts import TIMES, cohort, fit, unwarned
 
 
@@ -40,7 +40,7 @@ def test_what_is_no_share_is_refused(probabilities):
 def test_e_values_follow_the_ratio_and_its_nearer_limit():
     result = fit(cohort(600).assign(T=lambda d: d["T"] * (1 + d.A * (d.E == 1))))
     table, mirrored = result.e_value(TIMES), result.e_value(TIMES, reference=1)
-    pd.testing.assert_frame_equal(table.iloc[:, :-2], result.contrast(TIMES, scale="ratio"))
+    assert_frame_equal(table.iloc[:, :-2], result.contrast(TIMES, scale="ratio"))
     # Two associations of that size bias a ratio by just the factor that was seen.
     assert_allclose(table.e_value**2 / (2 * table.e_value - 1), np.exp(abs(np.log(table.estimate))))
     holds_one = (table.lower < 1) & (table.upper > 1)
@@ -71,7 +71,7 @@ def test_any_reference_gives_the_table_of_a_fit_with_that_reference(options, tim
     data = cohort(300, arms=3)
     table = fit(data, **options).contrast(times, reference=1, **keywords)
     expected = fit(data, reference=1, **options).contrast(times, **keywords)
-    pd.testing.assert_frame_equal(table, expected, rtol=1e-6)
+    assert_frame_equal(table, expected, rtol=1e-6)
 
 
 def test_so_does_a_bootstrap():
@@ -79,7 +79,7 @@ def test_so_does_a_bootstrap():
     usual, other = (fit(data, reference=k).bootstrap([2.0], 50) for k in (0, 2))
     for keywords in ({"band": True}, {"interval": "percentile", "scale": "ratio"}):
         table = usual.contrast(reference=2, **keywords)
-        pd.testing.assert_frame_equal(table, other.contrast(**keywords), rtol=1e-6)
+        assert_frame_equal(table, other.contrast(**keywords), rtol=1e-6)
 
 
 def test_the_reverse_contrast_keeps_the_estimand_and_mirrors_the_band():

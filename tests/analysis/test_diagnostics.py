@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxipw
 from jaxipw import JaxipwWarning
+from tests.checks import assert_allclose
 from tests.cohorts import ROLES, cohort, fit
 
 DATA = cohort(400)

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxipw.inference._null import UnderNull, _larger, of_time_lost
+from tests.checks import assert_allclose, assert_frame_equal
 from tests.cohorts import cohort, fit, fit_states, unwarned
 
 LIMITS = ["lower", "upper"]
@@ -141,8 +141,8 @@ def test_estimates_and_errors_do_not_change_nor_limits_of_many_events(confounded
     counts = confounded.at_risk().groupby("time")[["events_1", "events_2"]].min()
     many = counts.to_numpy().T.ravel() >= 20
     assert 0 < many.sum() < len(many)
-    pd.testing.assert_frame_equal(ours[many], plain[many])
-    pd.testing.assert_frame_equal(ours[["estimate", "se"]], plain[["estimate", "se"]])
+    assert_frame_equal(ours[many], plain[many])
+    assert_frame_equal(ours[["estimate", "se"]], plain[["estimate", "se"]])
     assert (ours.upper - ours.lower)[~many].min() > 0
 
 

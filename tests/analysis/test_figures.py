@@ -11,6 +11,7 @@ from matplotlib import pyplot
 from matplotlib.text import Text
 
 import jaxipw
+from tests.checks import assert_allclose
 
 ARMS = ("<b>none</b>", "=A1")
 CAUSES = ("$5 or $\\bad{", "_other")
@@ -94,7 +95,7 @@ def test_curves_are_the_incidence_over_the_numbers_at_risk(fit, data):
         assert ax.get_title() == cause
         for arm, counts in zip(ARMS, numbers_at_risk(ax), strict=True):
             rows = table[(table["arm"] == arm) & (table["cause"] == cause)]
-            np.testing.assert_allclose(value_at(ax, arm, rows["time"]), rows["estimate"])
+            assert_allclose(value_at(ax, arm, rows["time"]), rows["estimate"])
             time = data.loc[data[TREATMENT] == arm, "time"]
             assert counts.tolist() == [(time >= tick).sum() for tick in ax.get_xticks()]
 
@@ -104,7 +105,7 @@ def test_a_few_times_are_marked_and_not_joined_by_steps(fit):
     drawn = line(ax, ARMS[1])
     assert drawn.get_xdata().tolist() == TIMES
     assert drawn.get_marker()
-    np.testing.assert_allclose(drawn.get_ydata(), fit.cif(TIMES)["estimate"][-3:])
+    assert_allclose(drawn.get_ydata(), fit.cif(TIMES)["estimate"][-3:])
     assert not ax.texts
 
 
@@ -112,7 +113,7 @@ def test_a_few_times_are_marked_and_not_joined_by_steps(fit):
 def test_contrasts_are_drawn_on_their_scale(fit, scale, axis):
     (ax,) = fit.plot_contrast(scale=scale, panels=CAUSES[0])
     drawn = value_at(ax, f"{ARMS[1]} vs {ARMS[0]}", TIMES)
-    np.testing.assert_allclose(drawn, fit.contrast(TIMES, scale=scale)["estimate"][:3])
+    assert_allclose(drawn, fit.contrast(TIMES, scale=scale)["estimate"][:3])
     assert ax.get_yscale() == axis
     estimates = ax.lines[0].get_ydata()
     assert ax.get_ylim()[0] < np.nanmin(estimates) < np.nanmax(estimates) < ax.get_ylim()[1]
@@ -128,20 +129,20 @@ def test_the_dotted_lines_of_a_band_are_those_of_the_table(fit):
     (ax,) = fit.plot_contrast(TIMES, panels=CAUSES[0], band=True, seed=3)
     table = fit.contrast(TIMES, band=True, seed=3)[:3]
     for drawn, column in zip(ax.lines[1:3], ["band_lower", "band_upper"], strict=True):
-        np.testing.assert_allclose(drawn.get_ydata(), table[column])
+        assert_allclose(drawn.get_ydata(), table[column])
 
 
 def test_the_dotted_lines_of_intervals_are_the_naive_limits(fit):
     (ax,) = fit.plot_intervals(TIMES, panels=CAUSES[0], level=0.9)
     table = fit.cif(TIMES, variance="naive", level=0.9)[:3]
     for drawn, column in zip(ax.lines[1:3], ["lower", "upper"], strict=True):
-        np.testing.assert_allclose(drawn.get_ydata(), table[column])
+        assert_allclose(drawn.get_ydata(), table[column])
 
 
 def test_the_love_plot_shows_the_balance_table(fit):
     (ax,) = fit.plot_balance()
     for when in "before", "after":
-        np.testing.assert_allclose(line(ax, when).get_xdata(), fit.balance()[f"smd_{when}"].abs())
+        assert_allclose(line(ax, when).get_xdata(), fit.balance()[f"smd_{when}"].abs())
 
 
 def test_the_weighted_overlap_is_the_histogram_of_the_scores(fit, data):
@@ -150,7 +151,7 @@ def test_the_weighted_overlap_is_the_histogram_of_the_scores(fit, data):
     treated = data[TREATMENT] == ARMS[1]
     scores, weights = fit.propensity_scores[ARMS[1]][treated], fit.weights[treated]
     expected = np.histogram(scores, edges, weights=weights / weights.sum())[0]
-    np.testing.assert_allclose(share, 100 * expected, atol=1e-9)
+    assert_allclose(share, 100 * expected, atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -211,18 +212,18 @@ def test_hazards_on_the_reset_clock_step_at_the_lengths_of_stays(stays):
     own = stays[(stays["state"] == "ill") & (stays[TREATMENT] == ARMS[0])]
     time, hazard = line(ax, ARMS[0]).get_data()
     jumps = time[1:][np.diff(hazard) > 1e-12]
-    np.testing.assert_allclose(jumps, np.sort(own["stop"] - own["start"]))
+    assert_allclose(jumps, np.sort(own["stop"] - own["start"]))
 
 
 def test_a_study_draws_its_summary(study):
     summary = study.summary().query("arm == 1 and cause == 2")
     _, coverage = study.plot_coverage(cause=2)
-    np.testing.assert_allclose(coverage.containers[0][0].get_ydata(orig=False), summary["coverage"])
+    assert_allclose(coverage.containers[0][0].get_ydata(orig=False), summary["coverage"])
     _, errors = study.plot_standard_errors(cause=2)
-    np.testing.assert_allclose(errors.containers[0][0].get_xydata(), summary[["sd", "se"]])
+    assert_allclose(errors.containers[0][0].get_xydata(), summary[["sd", "se"]])
     _, replicates = study.plot_replicates(5, cause=2)
     assert len(replicates.collections[0].get_segments()) == 5
-    np.testing.assert_allclose(line(replicates, "Truth").get_ydata()[1:], summary["truth"])
+    assert_allclose(line(replicates, "Truth").get_ydata()[1:], summary["truth"])
 
 
 def test_the_interval_among_the_replicates_follows_the_level_and_transform(study):

@@ -5,10 +5,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxipw
 from jaxipw import EstimationError, InputError, JaxipwWarning
+from tests.checks import assert_allclose, assert_frame_equal
 from tests.cohorts import ROLES, cohort, fit_states, histories, unwarned
 
 AJ = {**ROLES, "method": "aalen-johansen"}
@@ -133,8 +133,8 @@ def test_a_cause_missing_in_one_arm_has_a_zero_curve_and_finite_gradients():
 
 def test_a_row_of_weight_zero_has_no_effect():
     extra = {name: [*D[name], value] for name, value in {"T": 9, "E": 1, "w": 0}.items()}
-    pd.testing.assert_frame_equal(one_arm(extra).cif(), one_arm(D).cif())
-    pd.testing.assert_frame_equal(one_arm(extra).at_risk([2]), one_arm(D).at_risk([2]))
+    assert_frame_equal(one_arm(extra).cif(), one_arm(D).cif())
+    assert_frame_equal(one_arm(extra).at_risk([2]), one_arm(D).at_risk([2]))
 
 
 def test_nobody_has_an_event():
@@ -251,7 +251,7 @@ def test_a_risk_set_that_empties_before_others_enter():
 @pytest.mark.parametrize("index", [[5, 2, 7, 0, 1, 3, 4, 6], [0] * 8, list("hgfedcba")])
 def test_any_index(index):
     fit = fit_p(P.set_axis(index))
-    pd.testing.assert_frame_equal(fit.cif([4.5]), fit_p().cif([4.5]))
+    assert_frame_equal(fit.cif([4.5]), fit_p().cif([4.5]))
     assert list(fit.weights.index) == list(fit.propensity_scores.index) == index
     exactly(fit.weights, [4, 4 / 3, 4 / 3, 4 / 3, 4 / 3, 4 / 3, 4 / 3, 4])
 
@@ -342,13 +342,13 @@ def test_resamples_that_lose_a_rare_level_are_kept_and_counted():
 
 @pytest.mark.parametrize("x", [1e6 * P.x, 1e-9 * P.x, P.x + 2000, P.x + 1e9])
 def test_badly_scaled_covariates(x):
-    pd.testing.assert_frame_equal(fit_p(P.assign(x=x)).cif([4.5]), fit_p().cif([4.5]), rtol=1e-9)
+    assert_frame_equal(fit_p(P.assign(x=x)).cif([4.5]), fit_p().cif([4.5]), rtol=1e-9)
 
 
 def test_collinear_covariates():
     with pytest.warns(JaxipwWarning, match="Dropped 'y'"):
         fit = fit_p(P.assign(y=1 - P.x), covariates=["x", "y"])
-    pd.testing.assert_frame_equal(fit.cif([4.5]), fit_p().cif([4.5]))
+    assert_frame_equal(fit.cif([4.5]), fit_p().cif([4.5]))
 
 
 def test_risk_table_keeps_its_numbers_apart():

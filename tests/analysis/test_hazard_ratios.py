@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import jaxipw
+from tests.checks import assert_allclose, assert_frame_equal
 from tests.cohorts import ROLES, cohort, fit, se_by_nudging, unwarned
 
 KINDS = ["cause-specific", "subdistribution"]
@@ -66,7 +66,7 @@ def test_errors_are_those_of_nudging_each_cluster_and_refitting(three_arms, kind
 def test_another_reference_gives_the_table_of_a_fit_with_that_reference(three_arms):
     refit = fit(three_arms, sampling_weights="s", cluster="site", reference=2)
     table = in_clusters(three_arms).hazard_ratio(reference=2)
-    pd.testing.assert_frame_equal(table, refit.hazard_ratio(), rtol=1e-7)
+    assert_frame_equal(table, refit.hazard_ratio(), rtol=1e-7)
 
 
 def test_the_jackknife_is_that_of_the_log_ratio(three_arms):

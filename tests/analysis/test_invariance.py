@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings, strategies as st
-from numpy.testing import assert_allclose
 
 import jaxipw
+from tests.checks import assert_allclose
 from tests.cohorts import ROLES, TIMES, cohort, fit, unwarned
 
 seeded = settings(max_examples=15, deadline=None, derandomize=True, database=None)
@@ -97,10 +97,16 @@ def test_any_small_frame_gives_ordered_results_or_an_error_of_ours(frame, option
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", jaxipw.JaxipwWarning)
             table = call()
-        values = table.select_dtypes(float)
-        assert caught or np.isfinite(values).all(axis=None)
-        known = table.dropna(subset="estimate")
-        assert np.isfinite(known[["se", "lower", "upper"]]).all(axis=None)
+        said, known = (
+            " ".join(str(each.message) for each in caught),
+            table.dropna(subset="estimate"),
+        )
+        unknown = table[table.estimate.isna()]
+        is_late = unknown.time > frame.groupby("A")["T"].max().min()
+        is_late |= "NaN" in said and "s" in options.values()  # an arm can end on rows of weight 0
+        assert unknown.empty or "NaN" in said
+        assert is_late.all() or call.__name__ == "<lambda>"  # a ratio is also NaN without events
+        assert np.isfinite(known.select_dtypes(float)).all(axis=None)
         assert (known.lower <= known.estimate).all()
         assert (known.estimate <= known.upper).all()
         if call == result.cif:

@@ -5,12 +5,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxipw
 from jaxipw import EstimationError, InputError, JaxipwWarning
 from jaxipw.simulation import DESIGNS
+from tests.checks import assert_allclose, assert_frame_equal
 from tests.cohorts import ROLES, TIMES, cohort, fit, fit_states, histories, unwarned
 
 DATA = cohort(400).assign(site=lambda data: "site " + (data.site % 9).astype(str))
@@ -74,7 +74,7 @@ def test_one_set_of_refits_serves_every_table_and_figure(clustered, monkeypatch)
     whole = clustered.cif(np.linspace(0.5, 4, 40), variance="jackknife", band=True)
     monkeypatch.setattr("jaxipw.analysis.results._jackknife._NUMBERS_AT_ONCE", 16 * 4 * 2000)
     parts = clustered.cif(np.linspace(0.5, 4, 40), variance="jackknife", band=True)
-    pd.testing.assert_frame_equal(parts, whole, rtol=1e-10)
+    assert_frame_equal(parts, whole, rtol=1e-10)
 
 
 def test_a_refit_that_fails_is_reported_with_its_unit():

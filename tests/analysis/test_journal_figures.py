@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from matplotlib.colors import same_color
-from numpy.testing import assert_allclose
 
 import jaxipw
+from tests.checks import assert_allclose
 from tests.cohorts import ROLES, cohort, fit, unwarned
 
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxipw import InputError, JaxipwWarning
+from tests.checks import assert_allclose
 from tests.cohorts import STAYS, TIMES, cohort, fit, fit_states, histories
 
 CHAIN = {"a": ["b", "b", "c"], "b": ["c", "c", "d"], "c": ["d"], "d": ["e"]}

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
-from numpy.testing import assert_allclose
 
 from jaxipw import InputError, JaxipwWarning
 from tests.analysis.test_hard_inputs import curve, exactly, one_arm
+from tests.checks import assert_allclose
 from tests.cohorts import TIMES, cohort, fit, fit_states, histories, unwarned
 
 seeded = settings(max_examples=6, deadline=None, derandomize=True, database=None)

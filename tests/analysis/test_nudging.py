@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxipw.propensity import NeuralNetwork, Ridge
+from tests.checks import assert_allclose
 from tests.cohorts import TIMES, cohort, fit, fit_states, histories, se_by_nudging, unwarned
 from tests.user_models import Brier, Cauchit, Instrumented, NamedLogit
 

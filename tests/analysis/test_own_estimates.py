@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxipw import InputError, JaxipwWarning, core
 from jaxipw.propensity import Ridge
+from tests.checks import assert_allclose
 from tests.cohorts import TIMES, cohort, fit, fit_states, histories, se_by_nudging, unwarned
 
 DATA = cohort(200).eval("x = 50 + 10 * x").eval("s = 30 * s").assign(p=0.4)

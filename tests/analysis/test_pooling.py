@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
-from numpy.testing import assert_allclose
 
 import jaxipw
+from tests.checks import assert_allclose, assert_frame_equal
 from tests.cohorts import TIMES, cohort, fit, fit_states, histories, unwarned
 
 POOLING = ["df", "missing_information"]
@@ -50,7 +50,7 @@ def test_copies_of_a_fit_pool_to_that_fit(table):
     one = fit(cohort(300))
     with unwarned():
         expected, found = table(one), table(jaxipw.pool([one] * 3))
-    pd.testing.assert_frame_equal(found[expected.columns], expected, rtol=1e-6)
+    assert_frame_equal(found[expected.columns], expected, rtol=1e-6)
     assert not np.nansum(found.get("missing_information", 0))
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxipw import InputError
+from tests.checks import assert_allclose
 from tests.cohorts import TIMES, cohort, fit
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxipw
+from tests.checks import assert_allclose, assert_frame_equal
 from tests.cohorts import ROLES, TIMES, cohort, fit, se_by_nudging, unwarned
 
 
@@ -36,7 +36,7 @@ def test_each_subgroup_has_the_tables_of_its_own_fit(data):
     ):
         each = {label: table(one, data[data.g == label]) for label, one in alone.items()}
         expected = pd.concat(each, names=["subgroup"]).reset_index(0).reset_index(drop=True)
-        pd.testing.assert_frame_equal(table(groups, data), expected)
+        assert_frame_equal(table(groups, data), expected)
     assert list(groups.fits) == ["a", "b", "c"]
 
 
@@ -101,7 +101,7 @@ def test_a_subgroup_that_cannot_be_fitted_is_named_and_costs_no_other(data, edit
     assert list(groups.failures) == ["a"]
     assert "Subgroup 'a' is left out" in repr(groups)
     expected = subgroups(data).cif(TIMES).query("subgroup != 'a'").reset_index(drop=True)
-    pd.testing.assert_frame_equal(groups.cif(TIMES), expected)
+    assert_frame_equal(groups.cif(TIMES), expected)
     assert list(groups.interaction(2.0).df) == [1, 1]
 
 

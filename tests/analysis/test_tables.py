@@ -1,10 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from jaxipw import InputError, JaxipwWarning
+from tests.checks import assert_allclose
 from tests.cohorts import TIMES, cohort, fit, unwarned
 
 DATA = cohort(400)

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings, strategies as st
-from numpy.testing import assert_allclose
 
 import jaxipw
 from jaxipw import InputError, JaxipwWarning
+from tests.checks import assert_allclose, assert_frame_equal
 from tests.cohorts import ROLES, TIMES, cohort, fit, fit_states, histories, unwarned
 
 DATA = cohort(150)
@@ -32,7 +32,7 @@ def tables(result):
 
 def assert_same(ours, expected):
     for pair in zip(tables(ours), tables(expected), strict=True):
-        pd.testing.assert_frame_equal(*pair, rtol=1e-8)
+        assert_frame_equal(*pair, rtol=1e-8)
 
 
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
@@ -102,7 +102,7 @@ def test_stays_without_weight_may_be_broken_or_lack_an_id():
     data = histories(60)
     extra = histories(10, seed=1).assign(s=0.0, id=lambda d: (d.id + 100).mask(d.id == 2), stop=1)
     ours, expected = (fit_states(d, sampling_weights="s") for d in (pd.concat([extra, data]), data))
-    pd.testing.assert_frame_equal(ours.occupation([5, 15]), expected.occupation([5, 15]))
+    assert_frame_equal(ours.occupation([5, 15]), expected.occupation([5, 15]))
 
 
 @pytest.mark.parametrize("value", [9999, -1e9])

@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxipw._backend._algebra import combine, sum_in_blocks, sum_leading
+from tests.checks import assert_allclose
 
 RANDOM = np.random.default_rng(0)
 

@@ -3,10 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.test_util import check_grads
-from numpy.testing import assert_allclose
 
 from bench.harness.programs import Program
 from jaxipw._backend import linked_recurrence, recurrence
+from tests.checks import assert_allclose
 
 LINKS = (0, 0), (0, 1), (1, 0), (1, 2), (2, 2)
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
 
 from jaxipw._backend._sorting import count_up_to, sort_within
+from tests.checks import assert_array_equal
 
 
 @pytest.mark.parametrize("n_strata", [1, 2, 4, 300])

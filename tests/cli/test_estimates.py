@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from pandas.testing import assert_frame_equal
 
 import jaxipw
 from jaxipw.cli._analysis import round_times
 from jaxipw.cli._formats import as_text
+from tests.checks import assert_frame_equal
 
 
 @pytest.mark.filterwarnings("ignore:Follow-up ends")

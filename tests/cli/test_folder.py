@@ -4,12 +4,12 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from pandas.testing import assert_frame_equal
 
 from jaxipw import InputError, JaxipwWarning
 from jaxipw.cli._analysis import round_times
 from jaxipw.cli._output import Contents, Output
 from jaxipw.cli._report import Report
+from tests.checks import assert_frame_equal
 
 TABLE = pd.DataFrame({"arm": ["<b>é"], "estimate": [0.5]})
 

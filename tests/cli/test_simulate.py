@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 from distributed import KilledWorker, LocalCluster
 from distributed.comm import CommClosedError
-from pandas.testing import assert_frame_equal
 
 import jaxipw
+from tests.checks import assert_frame_equal
 
 STUDY = "simulate --n 200 --replicates 20 --times 2,4 --procedures corrected"
 

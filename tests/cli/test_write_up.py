@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxipw
+from tests.checks import assert_allclose
 from tests.cohorts import unwarned
 
 ROLES = {"time": "time", "event": "event", "treatment": "hormon", "censored": "censored"}

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxipw import Cohort, InputError, core
 from jaxipw.propensity import Probit, Status
+from tests.checks import assert_allclose
 from tests.cohorts import TIMES, cohort, fit
 
 DATA = cohort()

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxipw.core._registry import OF_CAUSES
+from tests.checks import assert_allclose
 from tests.cohorts import TIMES, cohort, fit, unwarned
 
 VALUES = ["estimate", "se", "lower", "upper"]

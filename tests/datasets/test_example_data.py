@@ -7,6 +7,7 @@ import pytest
 import jaxipw
 from jaxipw import InputError, JaxipwWarning
 from jaxipw.datasets import leukemia, rotterdam
+from tests.checks import assert_frame_equal
 
 MADE_UP = """\
 ID,TRANSPLANT,AGE,SEX,MRD,CR,ALL,TRM,TRMT,RELAPSE,RELAPSET,LFST
@@ -42,7 +43,7 @@ def test_patients_with_residual_disease_are_followed_to_their_first_event(file):
         columns=["time", "event", "TRANSPLANT", "AGE", "SEX", "CR", "ALL"],
     )
     with pytest.warns(JaxipwWarning, match="3 patients with MRD = 1, not the paper's 303"):
-        pd.testing.assert_frame_equal(leukemia(file), expected)
+        assert_frame_equal(leukemia(file), expected)
 
 
 @pytest.mark.filterwarnings("ignore:The file has 3 patients")

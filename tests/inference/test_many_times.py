@@ -6,25 +6,28 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxipw
 from jaxipw import core
 from jaxipw.inference import OfQuantity, moments_by_cell
+from tests.checks import assert_allclose, spy
 from tests.cohorts import TIMES, cohort, fit, unwarned
 
 GRID = np.append(np.linspace(9, 0, 25), [2.0, 2.0, 60.0])
 
 
 def assert_as_by_passes(monkeypatch, tables):
+    chained = spy(monkeypatch, "jaxipw.analysis.results._delta_method.chained_moments")
     with unwarned():
         quick = tables()
+        assert len(chained) == len(quick)
         monkeypatch.setattr("jaxipw.analysis.results._delta_method.can_chain", lambda *_: False)
         for ours, theirs in zip(quick, tables(), strict=True):
             assert theirs.se.max() > 1e-3
             assert_allclose(
                 ours[["estimate", "se"]], theirs[["estimate", "se"]], rtol=1e-8, atol=1e-11
             )
+    assert len(chained) == len(quick)
 
 
 def recurrent_illness(n=150):
@@ -142,7 +145,10 @@ def test_a_band_from_the_covariance_is_the_band_from_passes(options, monkeypatch
         table = result.contrast([3, 1, 2, 4, 2], band=True, transform="plain")
         return (table.band_upper - table.estimate) / table.se
 
+    passes = spy(monkeypatch, "jaxipw.analysis.results._delta_method.from_passes")
     quick = widths()
+    assert not passes
     monkeypatch.setattr("jaxipw.analysis.results._delta_method.MOST_COVARYING", 0)
     assert quick.min() > 2.2
     assert_allclose(quick, widths(), atol=0.05)  # three Monte Carlo errors
+    assert passes

@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxipw
 from jaxipw.core import locate, quantities_of, weighted_at
 from jaxipw.inference import sweep
+from tests.checks import assert_allclose
 from tests.cohorts import cohort
 
 QUANTITIES = "cif", "cumulative_hazard", "survival", "time_lost"

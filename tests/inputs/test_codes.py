@@ -16,6 +16,7 @@ import jaxipw
 from jaxipw import InputError, JaxipwWarning
 from jaxipw.inputs import read_stays, read_table
 from tests import file_forms as forms
+from tests.checks import assert_allclose
 from tests.inputs.frames import cohort, design, large_cohort, read
 
 ZEROS, DECIMALS = ["0117", "117", "250"], ["250.1", "250.10", "401.9"]
@@ -139,7 +140,7 @@ def test_adjusting_for_the_codes_removes_their_confounding():
     roles = {"time": "time", "event": "event", "treatment": "arm"}
     with kept_apart():
         fitted = jaxipw.fit(data, **roles, covariates=["dx"], method="aalen-johansen")
-    np.testing.assert_allclose(fitted.cif([2])["estimate"], [1 / 3, 1 / 3])
+    assert_allclose(fitted.cif([2])["estimate"], [1 / 3, 1 / 3])
 
 
 def test_many_texts_that_could_be_codes_or_a_measurement_need_a_choice():

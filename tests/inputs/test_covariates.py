@@ -7,10 +7,10 @@ import formulaic
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxipw import InputError, JaxipwWarning
 from jaxipw.inputs import limits
+from tests.checks import assert_allclose, assert_array_equal
 from tests.inputs.frames import cohort, design, large_cohort, read
 
 ROWS = np.arange(300)

@@ -7,12 +7,12 @@ from functools import cache
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, given, settings, strategies as st
-from pandas.testing import assert_frame_equal
 
 from jaxipw import InputError, JaxipwWarning
 from jaxipw.datasets import rotterdam
 from jaxipw.inputs._files import read_table
 from tests import file_forms
+from tests.checks import assert_frame_equal
 
 seeded = settings(
     max_examples=200,

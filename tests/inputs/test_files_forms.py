@@ -7,11 +7,11 @@ import sys
 
 import pandas as pd
 import pytest
-from pandas.testing import assert_frame_equal
 
 from jaxipw import InputError, JaxipwWarning
 from jaxipw.datasets import rotterdam
 from jaxipw.inputs._files import read_table
+from tests.checks import assert_frame_equal
 from tests.file_forms import BAD_FORMS, CITIES, GOOD_FORMS, LEGACY_FORMS
 
 CLEAN = rotterdam()

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxipw import InputError, JaxipwWarning
+from tests.checks import assert_allclose, assert_array_equal
 from tests.inputs.formulas import DATA, STAGES, column, names
 from tests.inputs.frames import design
 

@@ -4,9 +4,9 @@ import random
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxipw
+from tests.checks import assert_allclose, assert_array_equal
 from tests.inputs.formulas import mixed_cohort
 from tests.inputs.frames import design
 

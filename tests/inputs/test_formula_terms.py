@@ -5,10 +5,10 @@ import tracemalloc
 import formulaic
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
 
 from jaxipw import InputError, JaxipwWarning
 from jaxipw.inputs import limits
+from tests.checks import assert_array_equal
 from tests.inputs.formulas import DATA, column, names
 from tests.inputs.frames import design, large_cohort
 

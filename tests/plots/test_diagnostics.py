@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxipw import InputError, plots
+from tests.checks import assert_allclose, assert_array_equal
 
 
 def test_each_difference_stands_beside_its_covariate(make):
@@ -51,7 +52,7 @@ def test_coverage_has_monte_carlo_bars_and_names_what_it_lacks(make):
     (ax,) = plots.coverage(summary, level=0.9)
     oracle = summary[summary["procedure"] == "oracle"]
     bars = np.array(ax.containers[0][2][0].get_segments())[..., 1]
-    np.testing.assert_allclose(bars[:, 0], oracle["coverage"] - 1.96 * oracle["coverage_mcse"])
+    assert_allclose(bars[:, 0], oracle["coverage"] - 1.96 * oracle["coverage_mcse"])
     assert list(ax.lines[0].get_ydata()) == [0.9, 0.9]
     assert len(ax.containers) == 4
     assert "weighted-aj (not available)" in [t.get_text() for t in ax.figure.legends[0].texts]
@@ -61,7 +62,7 @@ def test_standard_errors_are_drawn_against_deviations_on_equal_axes(make):
     summary = make.summary([0], [1])
     (ax,) = plots.standard_errors(summary)
     naive = summary[summary["procedure"] == "naive"]
-    np.testing.assert_array_equal(ax.containers[1][0].get_xydata(), naive[["sd", "se"]])
+    assert_array_equal(ax.containers[1][0].get_xydata(), naive[["sd", "se"]])
     assert ax.get_xlim() == ax.get_ylim()
 
 
@@ -76,7 +77,7 @@ def test_replicates_surround_their_own_truth(make):
 def test_the_first_replicate_is_picked_out_when_it_has_an_interval(make):
     table, truth = make.replicates([0], [1])
     (ax,) = plots.replicates(table.assign(lower=0.0, upper=1.0), truth)
-    np.testing.assert_array_equal(ax.lines[1].get_ydata(), [0, *table["estimate"][:80]])
+    assert_array_equal(ax.lines[1].get_ydata(), [0, *table["estimate"][:80]])
 
 
 def test_bad_input_is_named(make):

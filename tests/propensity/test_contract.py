@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
-from numpy.testing import assert_allclose
 
 import jaxipw
 from jaxipw import EstimationError, InputError
@@ -19,6 +18,7 @@ from jaxipw.propensity import (
     Status,
     check,
 )
+from tests.checks import assert_allclose
 from tests.cohorts import cohort, fit
 from tests.user_models import Cauchit, NamedLogit
 

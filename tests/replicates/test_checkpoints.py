@@ -15,6 +15,7 @@ from jaxipw.replicates import Resources, run
 from jaxipw.replicates._engine import Engine
 from jaxipw.replicates._files import PARTIAL, write_spans
 from jaxipw.replicates._results import Results
+from tests.checks import assert_array_equal
 
 # Written by the first release. Never regenerate it: users hold folders like this one.
 VERSION_1 = Path(__file__).parent / "checkpoint-v1"
@@ -45,7 +46,7 @@ def assert_right(result, replicates):
     expected = go(None, replicates)
     assert list(result) == list(expected)
     for name in expected:
-        np.testing.assert_array_equal(result[name], expected[name], strict=True)
+        assert_array_equal(result[name], expected[name], strict=True)
 
 
 def assert_refused(folder, message, **changes):

@@ -16,6 +16,7 @@ import pytest
 from jaxipw import InputError
 from jaxipw.replicates import Resources, run
 from jaxipw.replicates._results import Results
+from tests.checks import assert_array_equal
 
 SHARED = np.arange(2e6)  # beyond the size at which Dask warns of a large graph
 
@@ -71,9 +72,9 @@ def executor(request):
 
 
 def test_workers_give_the_local_result_run_after_run(executor):
-    np.testing.assert_array_equal(go(executor=executor), go(), strict=True)
+    assert_array_equal(go(executor=executor), go(), strict=True)
     other = {"seed": 2, "shared": -SHARED}
-    np.testing.assert_array_equal(go(executor=executor, devices="cpu", **other), go(**other))
+    assert_array_equal(go(executor=executor, devices="cpu", **other), go(**other))
 
 
 def test_a_worker_traces_a_task_once_across_runs(executor, tmp_path):
@@ -109,7 +110,7 @@ def test_what_cannot_travel_is_refused(executor):
 
 def test_a_checkpoint_moves_between_executors(executor, tmp_path):
     go(replicates=101, checkpoint=tmp_path)
-    np.testing.assert_array_equal(go(executor=executor, checkpoint=tmp_path), go())
+    assert_array_equal(go(executor=executor, checkpoint=tmp_path), go())
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork here")
@@ -131,7 +132,7 @@ def test_a_cancelled_run_says_so_and_can_be_resumed(tmp_path):
     with Closing(1) as pool, pytest.raises(BrokenExecutor, match="shut down"):
         go(executor=pool, checkpoint=tmp_path)
     assert list(tmp_path.glob("*.npz"))
-    np.testing.assert_array_equal(go(checkpoint=tmp_path), go())
+    assert_array_equal(go(checkpoint=tmp_path), go())
 
 
 def test_the_data_leave_the_cluster_with_the_run(client):
@@ -161,6 +162,6 @@ def test_a_run_survives_killed_workers(client, monkeypatch, victims):
                 process.kill()
 
     monkeypatch.setattr(Results, "store", store_then_kill)
-    np.testing.assert_array_equal(go(slow, executor=client), expected)
+    assert_array_equal(go(slow, executor=client), expected)
     assert 0 < done_at_kill[0] < 300
     assert not any(process.is_running() for process in doomed)

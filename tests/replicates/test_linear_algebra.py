@@ -21,7 +21,7 @@ def test_large_batches_on_every_core_finish_and_are_right(python):
         out = run(task, True, replicates=1500, seed=0, bytes_per_replicate=1)
         a = out.pop("a")
         for name, value in out.items():
-            np.testing.assert_allclose(value, getattr(np.linalg, name)(a), atol=1e-10)
+            assert_allclose(value, getattr(np.linalg, name)(a), atol=1e-10)
         print(*out)
         """
     )

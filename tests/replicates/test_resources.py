@@ -17,6 +17,7 @@ from jaxipw.replicates import Resources, run
 from jaxipw.replicates._parcel import machine_here
 from jaxipw.replicates._program import Program
 from jaxipw.replicates._sizing import CPU_CHUNK_BYTES, Budget, Machine
+from tests.checks import assert_array_equal
 
 
 def noise(key, shared):
@@ -97,7 +98,7 @@ def test_a_chunk_shrinks_to_what_its_program_really_needs(monkeypatch, one_by_on
         hungry, (), replicates=9, seed=0, bytes_per_replicate=1, resources=Resources(memory=4e6)
     )
     assert 4e5 < max(needs) <= 4e6
-    np.testing.assert_array_equal(found["x"], one_by_one(hungry, (), 9, 0)["x"])
+    assert_array_equal(found["x"], one_by_one(hungry, (), 9, 0)["x"])
 
 
 def test_running_out_of_memory_halves_the_chunk(monkeypatch):
@@ -109,7 +110,7 @@ def test_running_out_of_memory_halves_the_chunk(monkeypatch):
         return compute(program, *arguments)
 
     monkeypatch.setattr(Program, "__call__", short_of_memory)
-    np.testing.assert_array_equal(go(50, chunk_size=16)["x"], expected)
+    assert_array_equal(go(50, chunk_size=16)["x"], expected)
     room[0] = 0
     with pytest.raises(jax.errors.JaxRuntimeError, match="Out of memory"):
         go(50, chunk_size=2)

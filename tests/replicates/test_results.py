@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from jaxipw.replicates import Resources, run
+from tests.checks import assert_allclose, assert_array_equal
 
 SHARED = {"values": np.arange(5.0) + 2**30, "offset": 1}
 
@@ -43,7 +44,7 @@ def draws(replicates=50, seed=3, task=None, shared=SHARED, **options):
 def assert_identical(actual, expected):
     assert actual.keys() == expected.keys()
     for name in expected:
-        np.testing.assert_array_equal(actual[name], expected[name], strict=True)
+        assert_array_equal(actual[name], expected[name], strict=True)
 
 
 @pytest.mark.parametrize("chunk_size", [None, 1, 7, 10**9])
@@ -70,7 +71,7 @@ def test_sums_agree_to_rounding_across_chunk_sizes_and_exactly_within_one(tmp_pa
         return {"x": jnp.exp(jax.random.uniform(key, (1001,))).sum()}
 
     whole = draws(200, task=task, chunk_size=7)
-    np.testing.assert_allclose(draws(200, task=task, chunk_size=1)["x"], whole["x"], rtol=1e-13)
+    assert_allclose(draws(200, task=task, chunk_size=1)["x"], whole["x"], rtol=1e-13)
     draws(31, task=task, chunk_size=7, checkpoint=tmp_path)
     with ThreadPoolExecutor(3) as pool:
         resumed = draws(200, task=task, chunk_size=7, checkpoint=tmp_path, executor=pool)

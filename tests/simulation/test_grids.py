@@ -13,14 +13,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
-from pandas.testing import assert_frame_equal
 
 import jaxipw
 from jaxipw import InputError, JaxipwWarning, core, simulate
 from jaxipw.replicates._engine import Engine
 from jaxipw.simulation import DESIGNS
 from jaxipw.simulation._pilot import Trials
+from tests.checks import assert_allclose, assert_frame_equal
 from tests.cohorts import ROLES, unwarned
 
 SMALL = {"n": 150, "replicates": 24, "times": [0.5, 1.0], "procedures": "corrected"}

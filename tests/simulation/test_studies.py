@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxipw
 from jaxipw import InputError, JaxipwWarning, simulate
 from jaxipw.simulation import DESIGNS
+from tests.checks import assert_allclose, assert_frame_equal
 from tests.cohorts import ROLES, unwarned
 from tests.user_models import Cauchit
 
@@ -174,9 +174,9 @@ def test_a_stored_checkpoint_opens_and_is_extended(tmp_path):
         extended, fresh = (
             simulate("paper", replicates=6, checkpoint=c, **options) for c in (folder, None)
         )
-    pd.testing.assert_frame_equal(extended.estimates("plain"), fresh.estimates("plain"), rtol=1e-9)
+    assert_frame_equal(extended.estimates("plain"), fresh.estimates("plain"), rtol=1e-9)
     # It holds no counts of events, so it keeps Wald's intervals, and says so.
-    pd.testing.assert_frame_equal(extended.contrast(), fresh.contrast(transform="plain"))
+    assert_frame_equal(extended.contrast(), fresh.contrast(transform="plain"))
     assert (extended.estimates("log").eval("lower * upper - estimate**2").abs() < 1e-12).all()
     assert "holds no counts of events" in repr(extended)
     assert "holds no counts of events" not in repr(fresh)
@@ -203,7 +203,7 @@ def test_a_users_design_and_model_on_a_dask_cluster():
         Client(cluster) as client,
     ):
         remote = simulate(design, executor=client, **options)
-    pd.testing.assert_frame_equal(remote.estimates(), simulate(design, **options).estimates())
+    assert_frame_equal(remote.estimates(), simulate(design, **options).estimates())
 
 
 def test_failed_replicates_are_counted():
