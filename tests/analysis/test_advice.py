@@ -68,14 +68,6 @@ def test_the_population_advised_for_balance_is_that_of_the_smaller_arm():
     assert '(estimand="atc" or' in " ".join(repr(fit(data)).split())
 
 
-def test_an_unmatched_row_that_swamps_the_balance_is_not_passed_over():
-    data = DATA.assign(w=1 * (DATA.index % 3 > 0))
-    assert not warnings_of(data, "known weight of 0", known_weights="w")
-    data.loc[0, "x"] = 9999
-    (message,) = warnings_of(data, "known weight of 0", known_weights="w")
-    assert "spread of 'x' over 3 times" in message
-
-
 @pytest.mark.parametrize(
     ("typed", "choices", "meant"),
     [

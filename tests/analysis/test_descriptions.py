@@ -42,3 +42,12 @@ def test_a_row_without_sampling_weight_is_absent_from_the_descriptions(odd):
     ours, expected = fit(data, sampling_weights="s"), fit(DATA, sampling_weights="s")
     assert_frame_equal(ours.balance(), expected.balance())
     assert_frame_equal(ours.baseline(data[["g", "y"]]), expected.baseline(DATA[["g", "y"]]))
+
+
+def test_a_stray_row_of_known_weight_zero_is_absent_from_the_balance():
+    matched = DATA.assign(s=DATA.s * (DATA.index % 3 > 0))
+    data = pd.concat([DATA[:1].assign(s=0.0, x=9999.0).set_axis([-1]), matched])
+    ours, expected = fit(data, known_weights="s"), fit(matched, known_weights="s")
+    assert_frame_equal(ours.balance(), expected.balance())
+    assert_frame_equal(ours.baseline(), expected.baseline())
+    assert "leaves out 1 row of weight 0" in " ".join(repr(ours).split())

@@ -97,14 +97,9 @@ def test_any_small_frame_gives_ordered_results_or_an_error_of_ours(frame, option
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", jaxipw.JaxipwWarning)
             table = call()
-        said, known = (
-            " ".join(str(each.message) for each in caught),
-            table.dropna(subset="estimate"),
-        )
-        unknown = table[table.estimate.isna()]
-        is_late = unknown.time > frame.groupby("A")["T"].max().min()
-        is_late |= "NaN" in said and "s" in options.values()  # an arm can end on rows of weight 0
-        assert unknown.empty or "NaN" in said
+        known, unknown = table.dropna(subset="estimate"), table[table.estimate.isna()]
+        assert unknown.empty or any("NaN" in str(each.message) for each in caught)
+        is_late = unknown.time > frame["T"][result.weights > 0].groupby(frame.A).max().min()
         assert is_late.all() or call.__name__ == "<lambda>"  # a ratio is also NaN without events
         assert np.isfinite(known.select_dtypes(float)).all(axis=None)
         assert (known.lower <= known.estimate).all()

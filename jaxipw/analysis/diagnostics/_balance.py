@@ -1,22 +1,21 @@
 """How alike the arms' covariates are, before and after weighting."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxipw._errors import InputError
 from jaxipw._tidy import tidy
 from jaxipw.analysis.fitting import Fitted
-from jaxipw.inputs import listing, show
+from jaxipw.inputs import count, show
 from jaxipw.propensity import Constant, CovariateBalancing
 
 ByArm = Float[np.ndarray, "covariate arm"]
 
 NOTABLE_SMD = 0.1
-_WIDER = 3
+_STRAY_RANGES = 5
 
 
 class Stage(NamedTuple):
@@ -30,9 +29,10 @@ def compare_arms(
 ) -> dict[str, Stage]:
     """Before and after weighting. The columns are those of some `rows` of the subjects."""
     arm, n_arms = fitted.subjects.arm, fitted.data.n_arms
+    sampled = np.asarray(fitted.data.case_weight)[: len(arm)]
     before, after = (
-        _moments(columns, arm[rows], n_arms, np.asarray(weight)[: len(arm)][rows])
-        for weight in (fitted.data.case_weight, fitted.weighting.weight)
+        _moments(columns, arm[rows], n_arms, weight[rows])
+        for weight in (sampled * ~_strays(fitted), fitted.weighting.weight)
     )
     # One yardstick serves both stages, so that only a change in the means can change the SMD.
     spread = np.sqrt((before[1] + before[1][:, :1]) / 2)
@@ -60,24 +60,16 @@ def balance_table(fitted: Fitted) -> pd.DataFrame:
     )
 
 
-def unmatched_doubts(fitted: Fitted) -> Iterator[str]:
-    """Rows of known weight 0 are taken as unmatched subjects, which a stray value belies."""
+def _strays(fitted: Fitted) -> Bool[np.ndarray, " subject"]:
+    """Rows of known weight 0 are unmatched subjects, unless they lie far outside all the others."""
     subjects = fitted.subjects
     if subjects.known_weight is None or subjects.known_weight.all():
-        return
-    names, columns = subjects.design.balance_columns()
-    before = np.asarray(fitted.data.case_weight)[: len(subjects.arm)]
-    every, matched = (
-        _moments(columns, np.zeros_like(subjects.arm), 1, weight)[1][:, 0]
-        for weight in (before, before * (subjects.known_weight > 0))
-    )
-    if (widened := (every > _WIDER**2 * matched) & (matched > 0)).any():
-        yield (
-            "Rows with a known weight of 0 count in the balance before weighting, as unmatched "
-            f"subjects do. They make the spread of {listing(np.array(names, object)[widened])} "
-            f"over {_WIDER} times as wide, which shrinks its standardised differences. If they "
-            "are no part of the study, remove them."
-        )
+        return np.zeros(len(subjects.arm), bool)
+    columns = subjects.design.balance_columns()[1]
+    matched = columns[:, fitted.weighting.weight > 0]
+    low, high = matched.min(axis=1, keepdims=True), matched.max(axis=1, keepdims=True)
+    beyond = np.maximum(low - columns, columns - high)
+    return np.any((beyond > _STRAY_RANGES * (high - low)) & (high > low), axis=0)
 
 
 def describe_balance(fitted: Fitted) -> tuple[str, list[str]]:
@@ -92,6 +84,8 @@ def describe_balance(fitted: Fitted) -> tuple[str, list[str]]:
         f"the largest standardised difference after weighting is {size.max():.2f}, for {where}; "
         f"{n_large} of {len(table)} are above {NOTABLE_SMD}"
     )
+    if strays := int(_strays(fitted).sum()):
+        fact += f"; it leaves out {count(strays, 'row')} of weight 0, far outside all the others"
     if not n_large:
         return fact, []
     return fact, [

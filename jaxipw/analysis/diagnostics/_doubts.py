@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from jaxipw._errors import warn
-from jaxipw.analysis.diagnostics._balance import unmatched_doubts
 from jaxipw.analysis.diagnostics._lost_mass import tie_doubts, ties_may_matter
 from jaxipw.analysis.diagnostics._overlap import boundary_doubts, overlap_doubts, weight_doubts
 from jaxipw.analysis.diagnostics._risk_sets import dead_end_doubts, entry_doubts, split_doubts
@@ -30,7 +29,6 @@ def _doubts(fitted: Fitted) -> Iterator[str]:
     yield from boundary_doubts(weighting.solution, subjects)
     yield from overlap_doubts(weighting.propensity, subjects, data.estimator)
     yield from weight_doubts(fitted)
-    yield from unmatched_doubts(fitted)
     yield from fitted.notes
     if data.estimator.method == "nelson-aalen" and ties_may_matter(data.timeline, weighting.weight):
         yield from tie_doubts(spells, subjects.arms)

@@ -55,7 +55,7 @@ def hazard_ratio_table(tables: Tables, kind: str, reference: Any, ties: str) -> 
     if ties == "breslow":
         with np.errstate(all="ignore"):
             on_log_scale = np.log(result.estimate), result.se / result.estimate
-        for doubt in tie_doubts(fitted, kind, *(x[rows] for x in on_log_scale)):
+        for doubt in breslow_doubts(fitted, kind, *(x[rows] for x in on_log_scale)):
             tables.report(doubt)
     return tidy(pair_axes(fitted.subjects.arms, base) | fitted.labels, columns)
 
@@ -91,7 +91,7 @@ def _doubts(
             )
 
 
-def tie_doubts(
+def breslow_doubts(
     fitted: Fitted,
     kind: str,
     log_ratio: Float[np.ndarray, "arm cause 1"],

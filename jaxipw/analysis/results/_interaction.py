@@ -13,7 +13,7 @@ from jaxipw._tidy import tidy
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.results._delta_method import errors_of
 from jaxipw.analysis.results._evidence import SCARCE_EVENTS, count_events, evidence
-from jaxipw.analysis.results._hazard_ratios import hazard_ratio_named, tie_doubts
+from jaxipw.analysis.results._hazard_ratios import breslow_doubts, hazard_ratio_named
 from jaxipw.analysis.results._hypotheses import TESTED_VARIANCES
 from jaxipw.analysis.results._leverage import watch_contrasts
 from jaxipw.analysis.results._samples import Imputations, Samples
@@ -135,7 +135,7 @@ def _in_subgroup(fitted: Fitted, effect: Effect, variance: str, spans: bool) -> 
         variances = Moments.among(values, covariance).variance
         values = np.where(np.isnan(variances), np.nan, values)
         if effect.ties == "breslow":
-            for doubt in tie_doubts(fitted, effect.of, values, np.sqrt(variances)):
+            for doubt in breslow_doubts(fitted, effect.of, values, np.sqrt(variances)):
                 warn(doubt)
     else:
         values = np.where(grid.at > fitted.calendar.known_until[:, :, None], np.nan, values)
