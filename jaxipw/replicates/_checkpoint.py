@@ -79,10 +79,15 @@ class Checkpoint:
     def compare(self, span: range, outputs: Outputs) -> None:
         """Refuse the folder if these replicates, computed again, are not those that it holds."""
         stored = {name: x[span.start : span.stop] for name, x in self._results.outputs.items()}
-        if (moved := _moved(stored, outputs)).any():
-            number = span[moved.argmax()]
-            code = next(k for k, x in self._by_other_code.items() if any(number in s for s in x))
-            raise self._changed(dict(code), f"its replicate {number:,} now comes out differently")
+        for code, spans in self._by_other_code.items():
+            # The first release, which stored no digests, failed on some data that later ones fit.
+            moved = np.compress(_moved(stored, outputs, count_failures=bool(code)), span)
+            for number in (k for k in moved.tolist() if any(k in each for each in spans)):
+                raise OtherStudy(
+                    f"The checkpoint {self._name} belongs to a study with other settings: there "
+                    f"has been a change to {self._changes(dict(code))}, and its replicate "
+                    f"{number:,} now comes out differently. Undo that, or choose another folder."
+                )
 
     def confirm(self) -> None:
         """Spare the next call in this process the same check."""
@@ -136,23 +141,13 @@ class Checkpoint:
                 f"The checkpoint {self._name} belongs to a study with other settings: "
                 f"{'; '.join(differences)}. Restore those settings, or choose another folder."
             )
-        if not stored.has_probe_of(self._manifest):
-            spans = (each for path in self._paths() for each in read_spans(path, stored.checksum()))
-            raise self._changed(next((code for _, code, _ in spans), {}), "the results now differ")
-        # Files are tied to the stored checksum, which ours may miss by the last bits of a probe.
-        self._manifest = stored
+        self._manifest = stored  # whose checksum the files are tied to
         return True
 
-    def _changed(self, stored: Code, evidence: str) -> OtherStudy:
+    def _changes(self, stored: Code) -> str:
         changed = [name for name, digest in self._code.items() if stored.get(name) != digest]
         # An edit to a function can show in the numbers too, and is then the better explanation.
-        named = " or ".join(
-            [name for name in changed if name != NUMBERS or not stored] or [NUMBERS]
-        )
-        return OtherStudy(
-            f"The checkpoint {self._name} belongs to a study with other settings: there has been a "
-            f"change to {named}, and {evidence}. Undo the change, or choose another folder."
-        )
+        return " or ".join([name for name in changed if name != NUMBERS or not stored] or [NUMBERS])
 
     @property
     def _check_key(self) -> Hashable:
@@ -227,16 +222,18 @@ def _manifest_in(folder: Path) -> Manifest | None:
         return None
 
 
-def _moved(stored: Outputs, now: Outputs) -> Bool[np.ndarray, " replicate"]:
-    """By more than another machine, or another compiler, would move them."""
-    moved = np.zeros(len(next(iter(stored.values()))), bool)
+def _moved(stored: Outputs, now: Outputs, count_failures: bool) -> Bool[np.ndarray, " replicate"]:
+    """By more than another compiler would. A fit at an infinite coefficient may end anywhere."""
+    moved, failed = np.zeros((2, len(next(iter(stored.values())))), bool)
     for name, old in stored.items():
         if name not in now or now[name].shape != old.shape:
             return ~np.zeros_like(moved)
         old, new = (x.reshape(len(x), -1).astype(float) for x in (old, now[name]))
         size = np.max(np.abs(old), axis=1, where=np.isfinite(old), initial=0, keepdims=True)
         moved |= ~np.isclose(new, old, rtol=1e-6, atol=1e-9 * size, equal_nan=True).all(axis=1)
-    return moved
+        failed |= ~np.isfinite(old).all(axis=1)
+    is_unsteady = stored["at_limit"] & now["at_limit"] if "at_limit" in stored else False
+    return moved & np.logical_not(is_unsteady) & (count_failures | ~failed)
 
 
 def _layout(outputs: Outputs) -> dict[str, str]:

@@ -28,7 +28,7 @@ class Job(NamedTuple):
         bytes_per_replicate: An estimate of one replicate's working memory.
         folder: A checkpoint.
         settings: JSON that identifies the task and `shared` to the checkpoint. The list of numbers
-            under `"probe"` need only agree to a relative 1e-9.
+            under `"probe"` may differ, but the stored replicates are then checked.
         optional: Outputs that the checkpoint may lack. If it does, the result lacks them too.
         is_counted: Whether the progress bar counts its replicates.
         code: A digest of each function that a user can edit, under its name in a message.

@@ -26,6 +26,10 @@ def task(key, shared):
     return {"x": jax.random.uniform(key, (2,)), "file": jax.random.bernoulli(key)}
 
 
+def halved(key, shared):
+    return task(key, shared) | {"x": task(key, shared)["x"] / 2}
+
+
 def never(key, shared):
     raise AssertionError("nothing should be computed")
 
@@ -98,6 +102,11 @@ def test_version_1_stays_readable(tmp_path):
     assert saved(folder) == list(range(9))
 
 
+def test_version_1_is_refused_to_other_code(tmp_path):
+    folder = shutil.copytree(VERSION_1, tmp_path / "copy")
+    assert_refused(folder, "its replicate 0 now comes out differently", task=halved)
+
+
 def test_ctrl_c_keeps_what_was_finished(tmp_path, monkeypatch):
     store, stored = Results.store, []
 
@@ -167,8 +176,7 @@ def test_a_study_that_fails_at_once_does_not_claim_the_folder(tmp_path):
         ({"settings": SETTINGS | {"design": "mine"}}, ": design was 'paper', is now 'mine'. "),
         ({"settings": SETTINGS | {"times": [1], "n": 9}}, "times was .*; n was not set, is now 9"),
         ({"settings": None}, "design was 'paper', is now not set"),
-        ({"settings": SETTINGS | {"probe": [0.1 + 1e-9, np.nan, 0.0]}}, "results now differ"),
-        ({"settings": SETTINGS | {"probe": [0.1]}}, "change to the data or options"),
+        ({"settings": SETTINGS | {"probe": [0.1]}, "task": halved}, "change to the data or opt"),
         ({"task": lambda key, _: {"x": jax.random.uniform(key)}}, "holds the outputs"),
     ],
 )
