@@ -2,7 +2,7 @@
 
 from jaxipw._backend._algebra import CACHED, combine, safe_divide, sum_in_blocks, sum_leading
 from jaxipw._backend._calls import default_device, run_compiled
-from jaxipw._backend._code import Trace, code_digest, digest_of, seen_part, trace_of
+from jaxipw._backend._code import Trace, code_digest, digest_of, equations_in, seen_part, trace_of
 from jaxipw._backend._executables import executable, replicate_options
 from jaxipw._backend._fingerprint import attributes, fingerprint
 from jaxipw._backend._foreign import (
@@ -46,6 +46,7 @@ __all__ = [
     "count_up_to",
     "default_device",
     "digest_of",
+    "equations_in",
     "executable",
     "explained",
     "fingerprint",

@@ -2,10 +2,11 @@
 
 import hashlib
 import pickle
+import re
 import threading
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +16,10 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jax.stages import Compiled, Lowered, Traced
 
 from jaxipw._backend import _disk
-from jaxipw._backend._code import constants_in, equations_in
+from jaxipw._backend._code import constants_in
 from jaxipw._backend._identity import Foreign, describe, surroundings
 from jaxipw._backend._mappings import make_room
-from jaxipw._backend._precision import check_callbacks
+from jaxipw._errors import InputError
 
 Options = dict[str, Any]
 
@@ -80,8 +81,7 @@ def executable(
         # From JAX 0.12 the text leaves out large arrays, which a stored program still holds.
         program = f"{lowered.out_tree} {lowered.as_text()} {constants_in(traced.jaxpr)}"
         if "callback" in program:  # which is the address of a Python function
-            check_callbacks(equations_in(traced.jaxpr))
-            return _compile(lowered, options)
+            return cast(Compiled, _WithCallbacks(_compile(lowered, options)))
     shapes = [(array.shape, str(array.dtype)) for array in arrays]
     text = f"{surroundings(device)} {options} {shapes} {program}"
     key = hashlib.sha256(text.encode()).hexdigest()
@@ -111,3 +111,26 @@ def _load(stored: bytes, device: Any) -> Compiled:
         jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
     program, in_tree, out_tree = pickle.loads(stored)
     return deserialize_and_load(program, in_tree, out_tree, device.client, [device])
+
+
+class _WithCallbacks:
+    """XLA may run a callback on a thread of its own, where only the global 64-bit mode holds."""
+
+    def __init__(self, compiled: Compiled) -> None:
+        self._compiled = compiled
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._compiled, name)
+
+    def __call__(self, *arrays: Any) -> Any:
+        try:
+            return jax.block_until_ready(self._compiled(*arrays))
+        except Exception as error:
+            was_cut = re.search(r"Expected: \w+(64|128), Actual", str(error))
+            if not was_cut or jax.enable_x64.get_global():
+                raise
+            raise InputError(
+                "Your function has a callback that must return 64-bit numbers, but JAX runs it in "
+                '32 bits. Call jax.config.update("jax_enable_x64", True) first. For the workers of '
+                "an executor, set the environment variable JAX_ENABLE_X64=1 before they start."
+            ) from error

@@ -4,13 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import jax
-import numpy as np
-from jax.extend.core import JaxprEqn
 
 from jaxipw._backend._forks import refuse_if_forked
 from jaxipw._errors import InputError
-
-_WIDE = "float64", "int64", "uint64", "complex128"
 
 
 @contextmanager
@@ -49,16 +45,4 @@ def require_float64() -> None:
             "jaxipw computes in float64, but JAX is in 32-bit mode. Call "
             'jax.config.update("jax_enable_x64", True) first, or work inside '
             "`with jax.enable_x64(True):`."
-        )
-
-
-def check_callbacks(equations: list[JaxprEqn]) -> None:
-    """A callback may run on a thread of XLA's, which only the global setting reaches."""
-    callbacks = (each for each in equations if "callback" in each.primitive.name)
-    kinds = {getattr(x.aval, "dtype", None) for each in callbacks for x in each.outvars}
-    if not jax.enable_x64.get_global() and kinds & set(map(np.dtype, _WIDE)):
-        raise InputError(
-            "Your function has a callback that returns 64-bit numbers, which JAX would cut to 32 "
-            'bits. Call jax.config.update("jax_enable_x64", True) first. For the workers of an '
-            "executor, set the environment variable JAX_ENABLE_X64=1 before they start."
         )

@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from jaxipw._backend import Trace, digest_of, pinned_settings, seen_part, trace_of
+from jaxipw._backend import Trace, digest_of, equations_in, pinned_settings, seen_part, trace_of
 from jaxipw._errors import InputError
 from jaxipw.propensity import PropensityModel, check_shapes, minimises_loss
 
@@ -43,7 +44,17 @@ class Frozen(PropensityModel):
         return self._log_prob(theta, x)
 
     def loss(self, theta: PyTree, x: Array, arm: Array) -> Array:
-        return self._loss(theta, x, arm)
+        steps = equations_in(self._loss.trace)
+        if not any(step.primitive.name == "custom_vjp_call" for step in steps):
+            return self._loss(theta, x, arm)
+
+        # JAX would run that rule afresh for each program, so the recorded gradient stands in.
+        def slope(change: PyTree, _: Array, *arguments: Any) -> Array:
+            return ravel_pytree(self._equations(*arguments))[0] @ ravel_pytree(change)[0]
+
+        loss = jax.custom_jvp(lambda *arguments: self._loss(*arguments))
+        loss.defjvps(slope, None, None)
+        return loss(theta, x, arm)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A trace cannot be pickled, so the model itself is, if it still computes the same."""

@@ -178,6 +178,24 @@ def test_a_model_follows_an_edited_rule():
         assert_allclose(flat.cif([1]).se, naive)
 
 
+def test_a_fit_keeps_the_reverse_rule_that_it_was_made_with():
+    slope = [1.0]
+    same = jax.custom_vjp(lambda x: 1 * x)
+    same.defvjp(lambda x: (1 * x, None), lambda _, change: (slope[0] * change,))
+
+    class Penalised(Cauchit):
+        def __init__(self, through):
+            self.through = through
+
+        def loss(self, theta, x, arm):
+            return super().loss(theta, x, arm) + 0.05 * jnp.sum(self.through(theta) ** 2)
+
+    fits = [fit(DATA, propensity=Penalised(through)) for through in (same, jnp.asarray)]
+    slope[0] = 50.0
+    with unwarned():
+        assert_allclose(*(each.bootstrap([1], 8).cif().se for each in fits), rtol=1e-6)
+
+
 class Calling(Cauchit):
     def __init__(self, shift):
         self.shift = shift
