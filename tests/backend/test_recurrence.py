@@ -59,4 +59,4 @@ def test_batched_recurrences_keep_their_rows_apart(rows, axes):
     once = written_out(factor.reshape(-1, 1, 1, 9), each, [(0, 0)], False)[:, :, 0]
     scales = np.arange(1.0, 4)
     for found in twice_batched(scales), as_on_accelerator(twice_batched, scales):
-        assert_allclose(found, scales[:, None, None, None] * once, rtol=1e-12)
+        assert_allclose(found, scales[:, None, None, None] * once, rtol=1e-12, equal_nan=True)

@@ -21,7 +21,8 @@ def test_large_batches_on_every_core_finish_and_are_right(python):
         out = run(task, True, replicates=1500, seed=0, bytes_per_replicate=1)
         a = out.pop("a")
         for name, value in out.items():
-            assert_allclose(value, getattr(np.linalg, name)(a), atol=1e-10)
+            expected = getattr(np.linalg, name)(a)
+            np.testing.assert_allclose(value, expected, atol=1e-10, equal_nan=False)
         print(*out)
         """
     )
