@@ -31,7 +31,7 @@ def why_untraceable(error: Exception) -> str:
     if isinstance(error, jax.errors.TracerArrayConversionError):
         cause = (
             "It gives a JAX value to NumPy, as np.exp(x) does, or X[index] where X is a NumPy "
-            "array. Write jnp.exp(x) and jnp.asarray(X)[index], with jax.numpy as jnp."
+            "array. Use jax.numpy, as in jnp.exp(x) and jnp.asarray(X)[index]."
         )
     elif isinstance(error, jax.errors.TracerIntegerConversionError):
         cause = (
