@@ -22,6 +22,8 @@ from jaxipw.core._counts import sum_present
 from jaxipw.core._running import sum_into
 from jaxipw.core._timeline import Timeline
 
+_Search = tuple[Array, Array, Array]  # the steps taken, and the last two values
+
 _MANY, _LARGE_SHARE = 5, 0.01
 _ROUNDING = 1e-9
 _MOST_STEPS = 200
@@ -38,6 +40,7 @@ def censored_together(
     xp, n_slots = namespace(timeline.exit, weight), len(timeline.time)
     is_censored = timeline.status == 0
     by_row = xp.stack([xp.sign(weight), weight]) * is_censored[None].astype(float)
+    at_risk: Any
     if xp is np:
         rows, leaving = (np.bincount(timeline.exit, each, n_slots) for each in by_row)
         ending = np.bincount(timeline.survived, weight, n_slots)
@@ -69,11 +72,11 @@ class GroupedTimes(NamedTuple):
         """Those that minimise the loss, and 0 elsewhere. Newton's steps rise to them from below."""
         fixed = jax.lax.stop_gradient(self)
 
-        def is_moving(state: tuple[Array, ...]) -> Bool[Array, ""]:
+        def is_moving(state: _Search) -> Bool[Array, ""]:
             steps, before, jump = state
             return (steps < _MOST_STEPS) & jnp.any(jump - before > _ROUNDING * jump)
 
-        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def step(state: _Search) -> _Search:
             return state[0] + 1, state[2], fixed._newton_step(state[2])
 
         leaving = fixed._by_slot(1.0)
