@@ -10,7 +10,7 @@ _RESULTS = ["estimate", "se", "lower", "upper", "truth", "bias", "coverage", "st
 
 def assert_allclose(actual, desired, rtol=1e-7, atol=0, *, equal_nan=False, **options):
     __tracebackhide__ = True
-    assert np.size(actual), "there is nothing to compare"
+    assert not np.all(pd.isna(np.asarray(actual))), "there is nothing to compare"
     np.testing.assert_allclose(actual, desired, rtol, atol, equal_nan=equal_nan, **options)
 
 
@@ -24,7 +24,8 @@ def assert_frame_equal(actual, desired, *, equal_nan=False, **options):
     """A label or a description may be missing in both, but not a result."""
     __tracebackhide__ = True
     pd.testing.assert_frame_equal(actual, desired, **options)
-    assert equal_nan or not actual.filter(_RESULTS).isna().any(axis=None), "both hold NaN"
+    missing = actual.filter(_RESULTS).isna()
+    assert not (missing.all() if equal_nan else missing.any()).any(), "both hold NaN"
 
 
 def spy(monkeypatch, target):

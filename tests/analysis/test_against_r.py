@@ -124,7 +124,7 @@ def test_quantiles_and_their_limits_are_those_of_survfit(weighted, of, transform
     ours = weighted.quantile(theirs.probability.unique(), of, variance="naive", transform=transform)
     ours = ours[ours.cause == "recurrence"] if of == "cif" else ours
     columns = ["arm", "probability", "estimate", "lower", "upper"]
-    assert_allclose(ours[columns], theirs[columns], rtol=0)
+    assert_allclose(ours[columns], theirs[columns], rtol=0, equal_nan=True)
 
 
 def test_pooling_is_that_of_mitools():

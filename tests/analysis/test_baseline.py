@@ -38,7 +38,9 @@ def test_it_has_the_users_variables_and_not_their_splines(data):
             rows(table, "x")[f"sd_{when}"] ** 2, [np.cov(x, aweights=w) for x, w in arms]
         )
     balance = result.balance().set_index("covariate").filter(like="smd")
-    assert_allclose(rows(table, "x").filter(like="smd"), [[np.nan] * 2, balance.loc["x"]])
+    assert_allclose(
+        rows(table, "x").filter(like="smd"), [[np.nan] * 2, balance.loc["x"]], equal_nan=True
+    )
 
 
 def test_missing_values_have_a_row_and_spoil_no_mean(data):

@@ -27,7 +27,7 @@ def test_limits_are_where_the_curves_limits_arrive_and_nan_is_not_reached():
     for row in table.itertuples():
         own = curves[(curves.arm == row.arm) & (curves.cause == row.cause)]
         firsts = [own.time[own[x] >= row.probability].min() for x in ("estimate", "upper", "lower")]
-        assert_array_equal([row.estimate, row.lower, row.upper], firsts)
+        assert_array_equal([row.estimate, row.lower, row.upper], firsts, equal_nan=True)
     assert list(table.estimate.isna()) == [False, False, True] * 4
 
 

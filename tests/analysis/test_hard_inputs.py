@@ -43,7 +43,7 @@ def curve(fit, times, cause=1, column="estimate", **options):
 
 
 def exactly(actual, expected):
-    assert_allclose(actual, expected, rtol=1e-10, atol=1e-14)
+    assert_allclose(actual, expected, rtol=1e-10, atol=1e-14, equal_nan=isinstance(expected, list))
 
 
 def test_weighted_curves():

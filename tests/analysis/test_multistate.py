@@ -132,4 +132,4 @@ def test_reset_clock_hazards_run_on_the_time_in_a_state():
     with pytest.warns(JaxipwWarning, match="Follow-up of a state ends at time 3"):
         table = result.cumulative_hazard().query("arm == 0")
     assert list(table.time) == [2, 10, 20] * 2
-    assert_allclose(table.estimate, [0, 1 / 2, 3 / 2, 1 / 2, np.nan, np.nan])
+    assert_allclose(table.estimate, [0, 1 / 2, 3 / 2, 1 / 2, np.nan, np.nan], equal_nan=True)

@@ -26,7 +26,7 @@ def through_floating_point(days, unit, seed):
 
 def same(actual, expected):
     actual, expected = (x.select_dtypes("number").drop(columns="time") for x in (actual, expected))
-    assert_allclose(actual, expected, rtol=1e-7, atol=1e-12)
+    assert_allclose(actual, expected, rtol=1e-7, atol=1e-12, equal_nan=True)
 
 
 @pytest.mark.parametrize("first", [[0.1 + 0.2, 0.3], [0.3, 0.1 + 0.2], [0.1 + 0.2] * 2])

@@ -50,7 +50,7 @@ def test_copies_of_a_fit_pool_to_that_fit(table):
     one = fit(cohort(300))
     with unwarned():
         expected, found = table(one), table(jaxipw.pool([one] * 3))
-    assert_frame_equal(found[expected.columns], expected, rtol=1e-6)
+    assert_frame_equal(found[expected.columns], expected, rtol=1e-6, equal_nan=True)
     assert not np.nansum(found.get("missing_information", 0))
 
 

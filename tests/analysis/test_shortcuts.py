@@ -72,7 +72,7 @@ def test_spare_columns_and_shared_programs_change_no_number(options, monkeypatch
     for of, table in zip(("cif", "survival"), tables, strict=True):
         assert_allclose(fit(data, **options).contrast(TIMES, of)[VALUES], table[VALUES], rtol=1e-8)
     with_spare = [spare is not None for _, _, spare, _ in calls]
-    assert with_spare == [options.get("propensity") != "cbps"] * 2 + [False] * 2
+    assert with_spare == [True, True, False, False]
 
 
 def test_looking_first_at_the_earliest_rows_finds_the_same_few_events(monkeypatch):

@@ -15,7 +15,7 @@ from tests.checks import assert_frame_equal
 
 @pytest.mark.filterwarnings("ignore:Follow-up ends")
 def test_csv_is_the_incidence_at_every_event_time_to_the_last_digit(fit, fitted):
-    assert_frame_equal(fit("--format csv").table, fitted.cif(), check_exact=True)
+    assert_frame_equal(fit("--format csv").table, fitted.cif(), check_exact=True, equal_nan=True)
 
 
 def test_flags_reach_the_table(fit, fitted):

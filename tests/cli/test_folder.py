@@ -49,7 +49,9 @@ def test_a_fit_writes_every_table_and_figure(fit, fitted):
         "weights": fitted.weights.to_frame(),
     }
     for name, table in expected.items():
-        assert_frame_equal(pd.read_csv(f"a/b/{name}.csv")[table.columns], table, rtol=1e-12)
+        assert_frame_equal(
+            pd.read_csv(f"a/b/{name}.csv")[table.columns], table, rtol=1e-12, equal_nan=True
+        )
     for name in ("cif", "cif_difference", "intervals", "balance", "overlap"):
         assert Path(f"a/b/{name}.png").read_bytes().startswith(b"\x89PNG")
         assert Path(f"a/b/{name}.pdf").read_bytes().startswith(b"%PDF")

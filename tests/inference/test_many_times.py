@@ -89,7 +89,7 @@ def test_areas_keep_their_digits_far_from_the_origin_of_time():
     with unwarned():
         near = fit(data, cluster="site").time_lost(GRID)
         far = fit(data.assign(T=data["T"] + 2**20), cluster="site").time_lost(GRID + 2**20)
-    assert_allclose(far.se, near.se, rtol=1e-7, atol=1e-12)
+    assert_allclose(far.se, near.se, rtol=1e-7, atol=1e-12, equal_nan=True)
 
 
 def test_one_reverse_pass_serves_all_arms():

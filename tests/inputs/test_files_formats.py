@@ -175,7 +175,7 @@ def test_labels_for_some_values_are_reported_until_they_are_missing(labelled):
     with pytest.warns(JaxipwWarning, match="only some values, such as 'refused'"):
         assert read(data)["A"].tolist() == [61, 999]
     for missing in 999, "refused":
-        assert_array_equal(read(data, na_values=missing)["A"], [61, np.nan])
+        assert_array_equal(read(data, na_values=missing)["A"], [61, np.nan], equal_nan=True)
 
 
 @pytest.mark.parametrize("second", ["death", " death"])
@@ -248,7 +248,7 @@ def test_a_stata_year_is_a_number_and_a_day_is_a_date():
     days = pd.to_datetime(["2001-01-01", None, "1965-01-01"])
     formats = {"year": "ty", "day": "td"}
     frame = read(stata(pd.DataFrame({"year": days, "day": days}), convert_dates=formats))
-    assert_array_equal(frame["year"], [2001, np.nan, 1965])
+    assert_array_equal(frame["year"], [2001, np.nan, 1965], equal_nan=True)
     assert frame["day"].tolist() == days.tolist()
 
 
@@ -305,7 +305,7 @@ def test_sas_transport_dates_do_not_pass_for_durations():
 
 def test_a_sas_date_in_the_year_9999_is_a_date():
     frame = read(sas_transport(pd.DataFrame({"end": [2_936_549, np.nan]}), formats={"end": "DATE"}))
-    assert_array_equal(frame["end"], np.array(["9999-12-31", "NaT"], "M8[s]"))
+    assert_array_equal(frame["end"], np.array(["9999-12-31", "NaT"], "M8[s]"), equal_nan=True)
 
 
 @pytest.mark.parametrize("save", [sas_transport, sas_transport_8])

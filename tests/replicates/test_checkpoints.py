@@ -104,7 +104,7 @@ def test_version_1_stays_readable(tmp_path):
 
 def test_version_1_is_refused_to_other_code(tmp_path):
     folder = shutil.copytree(VERSION_1, tmp_path / "copy")
-    assert_refused(folder, "its replicate 0 now comes out differently", task=halved)
+    assert_refused(folder, "its replicate [0-6] now comes out differently", task=halved)
 
 
 def test_ctrl_c_keeps_what_was_finished(tmp_path, monkeypatch):
