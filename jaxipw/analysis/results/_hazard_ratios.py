@@ -120,7 +120,7 @@ def breslow_doubts(
         if np.any(moved > np.maximum(_NOTICED_ERRORS * error, _NOTICED_CHANGE)):
             yield (
                 f"For cause {show(label)}, {number.sum():,} events fall at "
-                f"{count(int(np.count_nonzero(number)), 'time')}. With so many ties, Breslow's method "
-                'pulls the hazard ratio and its limits toward 1. Use ties="efron", which does so '
-                'far less, or compare the risks of method="aalen-johansen", which has no such bias.'
+                f"{count(int(np.count_nonzero(number)), 'time')}. With so many ties, Breslow's "
+                'method pulls the hazard ratio and its limits toward 1. Use ties="efron", which '
+                'does so far less, or compare the risks that method="aalen-johansen" gives.'
             )
