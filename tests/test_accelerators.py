@@ -60,4 +60,5 @@ def test_no_long_loop_no_callback_and_the_same_numbers(job, monkeypatch):
                 for form in (exported.call, program.function)
             )
         for ours, theirs in zip(found, expected, strict=True):
-            assert_allclose(ours, theirs, rtol=1e-8, atol=1e-12, err_msg=program.name)
+            if np.size(theirs):  # a Cox model without covariates has no coefficients
+                assert_allclose(ours, theirs, rtol=1e-8, atol=1e-12, err_msg=program.name)

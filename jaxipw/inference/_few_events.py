@@ -96,7 +96,8 @@ class ExactLimits:
         z, every = np.broadcast_to(z, self._shape)[self._cells], np.arange(len(self._estimate))
         for limit, sign in (lower, -1.0), (upper, 1.0):
             move = sign * self._margin(z, every, sign)
-            moved = self._estimate * np.exp(move) if self._is_ratio else self._estimate + move
+            factor = np.exp(np.minimum(move, _LARGEST_LOG))
+            moved = self._estimate * factor if self._is_ratio else self._estimate + move
             limit[self._cells] = moved
 
     def mend_p_values(self, p_value: Values, df: Any) -> None:
