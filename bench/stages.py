@@ -16,13 +16,13 @@ from bench.harness import jobs
 from bench.harness.data import TIMES, cohort
 from bench.harness.report import Findings, Table, duration
 from bench.harness.timing import race
-from jaxipw._tidy import label_columns, with_values
+from jaxipw._util.tidy import label_columns, with_values
 from jaxipw.analysis.fitting import _competing_risks, _weighting
 from jaxipw.analysis.results._curves import curve_table
 from jaxipw.analysis.results._delta_method import DeltaMethod
 from jaxipw.analysis.results._distinct import Distinct
 from jaxipw.analysis.results._tables import Tables
-from jaxipw.core import CIF
+from jaxipw.core.estimators._incidence import CIF
 from jaxipw.inputs import read_subjects
 
 CALLS = 30

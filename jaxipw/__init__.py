@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jaxipw._errors import EstimationError, InputError, JaxipwWarning
+from jaxipw._util.errors import EstimationError, InputError, JaxipwWarning
 from jaxipw._version import __version__ as __version__
 
 if TYPE_CHECKING:

@@ -8,6 +8,7 @@ import jaxipw
 ROOT = Path(jaxipw.__file__).parent
 PARTS = [f"analysis.{name}" for name in ("fitting", "diagnostics", "results")]
 PACKAGES = [*PARTS, *(path.parent.name for path in ROOT.glob("*/__init__.py"))]
+PACKAGES.remove("_util")  # whose modules are imported by name
 
 
 def package_of(module):

@@ -19,7 +19,7 @@ from jaxipw._backend import _disk
 from jaxipw._backend._code import constants_in
 from jaxipw._backend._identity import Foreign, describe, surroundings
 from jaxipw._backend._mappings import make_room
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 
 Options = dict[str, Any]
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import jax
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 
 UNTRACEABLE = jax.errors.JAXTypeError, jax.errors.JAXIndexError
 

@@ -3,7 +3,7 @@
 import os
 import sys
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 
 _lacks_threads = False
 

@@ -21,7 +21,7 @@ import jax
 import jaxlib.version
 from jax.extend.backend import get_compile_options
 
-from jaxipw._host import available_cores
+from jaxipw._util.host import available_cores
 
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = "jax", "jaxlib", "numpy", "optax"

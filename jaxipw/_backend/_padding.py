@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxipw._host import ALIGNMENT, empty
+from jaxipw._util.host import ALIGNMENT, empty
 
 # Up to this many rows a call costs little and a compilation is what matters, so rows and columns
 # are padded generously and programs are compiled with the least effort.

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import jax
 
 from jaxipw._backend._forks import refuse_if_forked
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 
 
 @contextmanager

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
-from jaxipw._errors import warn
-from jaxipw._manual import documented
-from jaxipw._options import one_of
+from jaxipw._util.errors import warn
+from jaxipw._util.manual import documented
+from jaxipw._util.options import one_of
 from jaxipw.analysis.diagnostics import examined
 from jaxipw.analysis.fitting import Fitted, choose_estimator, fit_causes, fit_states
 from jaxipw.analysis.results import Fit, MultistateFit, Samples, Subgroups, in_each_subgroup

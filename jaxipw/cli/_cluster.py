@@ -5,7 +5,7 @@ from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import contextmanager
 from typing import Any
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 from jaxipw.cli._terminal import say
 
 _RESUME = "With --checkpoint, finished replicates are kept, and the same command resumes."

@@ -7,7 +7,7 @@ from itertools import count
 from pathlib import Path
 
 import jaxipw
-from jaxipw._errors import InputError, JaxipwWarning
+from jaxipw._util.errors import InputError, JaxipwWarning
 from jaxipw.cli._analysis import Analysis, Request
 from jaxipw.cli._formats import as_images
 from jaxipw.cli._inference import Inference

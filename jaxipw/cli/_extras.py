@@ -5,8 +5,8 @@ from enum import StrEnum
 from functools import partial
 from typing import Annotated, Any, Literal
 
-from jaxipw._errors import InputError
-from jaxipw._options import between
+from jaxipw._util.errors import InputError
+from jaxipw._util.options import between
 from jaxipw.cli._groups import given, numbers, option, refuse
 from jaxipw.cli._inference import estimates
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
 import jaxipw
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 from jaxipw.cli._analysis import Analysis, Request
 from jaxipw.cli._contents import competing_risks_tables, contents_of
 from jaxipw.cli._extras import Extras, Figures, OfCauses, Page

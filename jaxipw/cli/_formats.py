@@ -73,7 +73,7 @@ def as_text(table: "DataFrame") -> str:
 
 
 def readable(table: "DataFrame") -> dict[str, list[str]]:
-    from jaxipw._digits import decimals_of_estimate
+    from jaxipw._util.digits import decimals_of_estimate
 
     usual, errors = _decimals(table), table.reindex(columns=["se", "lower", "upper"])
     # A rare cause needs more digits than the common ones beside it.

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jaxipw
-from jaxipw._errors import InputError, JaxipwWarning
-from jaxipw._options import whole_number
+from jaxipw._util.errors import InputError, JaxipwWarning
+from jaxipw._util.options import whole_number
 from jaxipw.cli._terminal import say, show
 
 if TYPE_CHECKING:

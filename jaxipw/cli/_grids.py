@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 
 _WORDS = {"true": True, "false": False, "none": None}
 

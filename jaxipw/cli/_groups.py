@@ -10,7 +10,7 @@ from typing import Any
 import typer
 from typer.core import TyperCommand
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 
 
 class StrictCommand(TyperCommand):

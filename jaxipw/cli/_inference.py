@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any, Literal
 
-from jaxipw._errors import InputError
-from jaxipw._options import between, whole_number
+from jaxipw._util.errors import InputError
+from jaxipw._util.options import between, whole_number
 from jaxipw.cli._groups import given, numbers, option, refuse
 
 estimates = partial(option, "Estimates")

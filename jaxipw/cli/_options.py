@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 import jaxipw
-from jaxipw._errors import InputError
-from jaxipw._options import whole_number
+from jaxipw._util.errors import InputError
+from jaxipw._util.options import whole_number
 from jaxipw.cli._groups import given, given_in, option, refuse
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Generic, Literal, TypeVar
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 from jaxipw.cli._folder import staged
 from jaxipw.cli._formats import as_csv, as_images, as_json
 from jaxipw.cli._groups import option, refuse

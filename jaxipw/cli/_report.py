@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from jaxipw._summary import Summarised, Summary
+from jaxipw._util.summary import Summarised, Summary
 from jaxipw.cli._formats import as_text, readable
 from jaxipw.cli._terminal import printable
 from jaxipw.cli._wording import in_flags

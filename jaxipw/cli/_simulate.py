@@ -9,8 +9,8 @@ from typing import Annotated, Any, Literal, NamedTuple
 import typer
 
 import jaxipw
-from jaxipw._errors import InputError
-from jaxipw._options import between, one_of
+from jaxipw._util.errors import InputError
+from jaxipw._util.options import between, one_of
 from jaxipw.cli._cluster import executor_at
 from jaxipw.cli._grids import function_at, names_a_file, read_analyses, read_scenarios
 from jaxipw.cli._groups import given, given_in, numbers, option, refuse

@@ -9,7 +9,7 @@ from typing import Any
 
 import typer
 
-from jaxipw._errors import JaxipwWarning
+from jaxipw._util.errors import JaxipwWarning
 from jaxipw.cli._wording import in_flags
 
 # Control characters, and the marks that reverse the direction of the text after them.

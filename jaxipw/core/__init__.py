@@ -89,7 +89,6 @@ from jaxipw.core.estimators._hazard_ratio import (
     TIES as TIES,
     hazard_ratio_against as hazard_ratio_against,
 )
-from jaxipw.core.estimators._incidence import CIF as CIF
 from jaxipw.core.estimators._loads import Load as Load, OneCause as OneCause
 from jaxipw.core.estimators._log_rank import LOG_RANK as LOG_RANK
 from jaxipw.core.estimators._nelson_aalen import (

@@ -10,8 +10,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxipw._backend import require_float64, usual_rules
-from jaxipw._errors import InputError
-from jaxipw._manual import documented
+from jaxipw._util.errors import InputError
+from jaxipw._util.manual import documented
 from jaxipw.core import _treatment
 from jaxipw.core._arrays import as_assignment, as_times
 from jaxipw.core._cohort import Cohort, check_weighting

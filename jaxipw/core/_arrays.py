@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipw._backend import namespace
-from jaxipw._errors import InputError
-from jaxipw._limits import (
+from jaxipw._util.errors import InputError
+from jaxipw._util.limits import (
     MAX_CODES,
     MAX_FEATURES,
     MAX_TIMES,

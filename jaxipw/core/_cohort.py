@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxipw._backend import require_float64, usual_rules
-from jaxipw._errors import InputError
-from jaxipw._manual import documented
-from jaxipw._revisions import LATEST, Revision
+from jaxipw._util.errors import InputError
+from jaxipw._util.manual import documented
+from jaxipw._util.revisions import LATEST, Revision
 from jaxipw.core._arrays import Columns
 from jaxipw.core._estimator import Estimator
 from jaxipw.core._large_jumps import censored_together

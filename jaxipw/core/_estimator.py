@@ -10,9 +10,9 @@ from typing import Any
 import jax
 
 from jaxipw._backend import fingerprint
-from jaxipw._errors import InputError
-from jaxipw._limits import MAX_DESIGN_CELLS, at_most
-from jaxipw._options import between, one_of
+from jaxipw._util.errors import InputError
+from jaxipw._util.limits import MAX_DESIGN_CELLS, at_most
+from jaxipw._util.options import between, one_of
 from jaxipw.core._frozen import Frozen, freeze
 from jaxipw.propensity import (
     TILTS,

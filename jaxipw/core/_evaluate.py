@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxipw._errors import InputError
-from jaxipw._options import one_of
+from jaxipw._util.errors import InputError
+from jaxipw._util.options import one_of
 from jaxipw.core._cohort import Cohort
 from jaxipw.core._counts import count
 from jaxipw.core._histories import Histories

@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from jaxipw._backend import Trace, digest_of, equations_in, pinned_settings, seen_part, trace_of
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 from jaxipw.propensity import PropensityModel, check_shapes, minimises_loss
 
 

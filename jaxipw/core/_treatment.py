@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxipw._manual import documented
+from jaxipw._util.manual import documented
 from jaxipw.core._estimator import Estimator
 from jaxipw.propensity import (
     TILTS,

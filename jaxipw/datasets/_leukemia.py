@@ -4,7 +4,7 @@ import os
 
 import pandas as pd
 
-from jaxipw._errors import InputError, warn
+from jaxipw._util.errors import InputError, warn
 from jaxipw.inputs import read_table
 
 _VARIABLE = "JAXIPW_LEUKEMIA"

@@ -1,10 +1,9 @@
 """Files and data frames to checked arrays, with the user's labels kept beside them."""
 
-from jaxipw import _limits as limits
 from jaxipw.inputs._arms_and_events import find_arm
 from jaxipw.inputs._characteristics import Characteristic, read_characteristics
 from jaxipw.inputs._design import DesignMatrix
-from jaxipw.inputs._files import read_table
+from jaxipw.inputs._files._read import read_table
 from jaxipw.inputs._follow_up import FollowUp, read_subjects
 from jaxipw.inputs._imputations import split_imputations
 from jaxipw.inputs._labels import Labels, match
@@ -29,7 +28,6 @@ __all__ = [
     "as_times",
     "count",
     "find_arm",
-    "limits",
     "listing",
     "match",
     "read_characteristics",

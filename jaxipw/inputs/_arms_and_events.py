@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxipw._errors import InputError
-from jaxipw.inputs import limits
+from jaxipw._util import limits
+from jaxipw._util.errors import InputError
 from jaxipw.inputs._column import Column
 from jaxipw.inputs._labels import Labels, match, namesakes, read_labels
 from jaxipw.inputs._messages import Values, count, listing, show, suggest

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxipw._errors import InputError, warn
+from jaxipw._util.errors import InputError, warn
 from jaxipw.inputs._column import Column, read_column
 from jaxipw.inputs._labels import Labels, match
 from jaxipw.inputs._messages import Mask, Rows, listing, show

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Shaped
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 from jaxipw.inputs._messages import Mask, Rows, listing, show
 from jaxipw.inputs._spelling import MISSING_SPELLINGS, TEXT_MARK, trim
 

@@ -12,7 +12,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from jaxipw._errors import InputError, warn
+from jaxipw._util.errors import InputError, warn
 from jaxipw.inputs._messages import Mask
 from jaxipw.inputs._request import Request
 from jaxipw.inputs._subjects import Subjects, note_arms_without_weight

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 import pandas as pd
 
-from jaxipw._errors import InputError
-from jaxipw._limits import bounded
+from jaxipw._util.errors import InputError
+from jaxipw._util.limits import bounded
 from jaxipw.inputs._column import Column
 from jaxipw.inputs._design import INTERCEPT, DesignMatrix, Makings, Named, check_size, make_design
 from jaxipw.inputs._labels import Labels

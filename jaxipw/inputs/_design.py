@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 from pandas.util import hash_array
 
-from jaxipw._errors import InputError
-from jaxipw.inputs import limits
+from jaxipw._util import limits
+from jaxipw._util.errors import InputError
 from jaxipw.inputs._messages import Mask, listing
 from jaxipw.inputs._moments import (
     ROUNDING,

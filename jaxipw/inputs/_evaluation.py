@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxipw.inputs import limits
+from jaxipw._util import limits
 from jaxipw.inputs._comparisons import COMPARISONS, Comparer
 from jaxipw.inputs._messages import Rows
 from jaxipw.inputs._operands import Operand, arithmetic, dtype_kind, is_category, logic, number

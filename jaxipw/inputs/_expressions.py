@@ -9,7 +9,7 @@ import re
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 from jaxipw.inputs._messages import show, suggest
 from jaxipw.inputs._spelling import fold
 from jaxipw.inputs._syntax import local_names

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxipw._host import Background
-from jaxipw.inputs import limits
+from jaxipw._util import limits
+from jaxipw._util.host import Background
 from jaxipw.inputs._arms_and_events import event_positions, no_events, read_outcomes, too_many
 from jaxipw.inputs._counted import read_counted
 from jaxipw.inputs._design import DesignMatrix

@@ -16,8 +16,8 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor, Term as Product, Token
 
-from jaxipw._errors import InputError
-from jaxipw.inputs import limits
+from jaxipw._util import limits
+from jaxipw._util.errors import InputError
 from jaxipw.inputs._column import Column
 from jaxipw.inputs._design import INTERCEPT, DesignMatrix, Makings, Named, check_size, make_design
 from jaxipw.inputs._evaluation import Basis, Evaluator

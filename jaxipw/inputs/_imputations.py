@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxipw._errors import InputError
-from jaxipw.inputs import limits
+from jaxipw._util import limits
+from jaxipw._util.errors import InputError
 from jaxipw.inputs._column import Column, read_column
 from jaxipw.inputs._messages import Mask, listing, show
 from jaxipw.inputs._request import open_request

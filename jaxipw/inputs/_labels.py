@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 from jaxipw.inputs._column import Column
 from jaxipw.inputs._messages import Mask, Values, listing, show
 from jaxipw.inputs._numbers import numbers

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jaxipw._options import misspelt
+from jaxipw._util.options import misspelt
 from jaxipw.inputs._spelling import fold
 
 Mask = Bool[np.ndarray, " row"]

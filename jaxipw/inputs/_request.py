@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxipw._errors import InputError
-from jaxipw._options import one_of
+from jaxipw._util.errors import InputError
+from jaxipw._util.options import one_of
 from jaxipw.inputs._arms_and_events import censoring_codes, has_blank
 from jaxipw.inputs._column import Column, read_column
 from jaxipw.inputs._covariates import Covariates, parse_covariates

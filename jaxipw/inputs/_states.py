@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxipw._errors import InputError
-from jaxipw.inputs import limits
+from jaxipw._util import limits
+from jaxipw._util.errors import InputError
 from jaxipw.inputs._arms_and_events import event_positions, read_outcomes, too_many
 from jaxipw.inputs._labels import Codes, namesakes
 from jaxipw.inputs._messages import listing, show

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 from jaxipw.inputs._arms_and_events import no_events
 from jaxipw.inputs._column import Column
 from jaxipw.inputs._counted import read_counted

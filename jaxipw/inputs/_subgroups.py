@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxipw._errors import InputError, gathering
-from jaxipw.inputs import limits
+from jaxipw._util import limits
+from jaxipw._util.errors import InputError, gathering
 from jaxipw.inputs._arms_and_events import read_outcomes
 from jaxipw.inputs._column import Column, read_column
 from jaxipw.inputs._counted import counted_part, read_counted

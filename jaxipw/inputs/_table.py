@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxipw._errors import InputError
-from jaxipw._limits import sized
+from jaxipw._util.errors import InputError
+from jaxipw._util.limits import sized
 from jaxipw.inputs._messages import listing, show, suggest
 from jaxipw.inputs._spelling import EXACT_INTEGERS, TEXT_MARK, fold
 

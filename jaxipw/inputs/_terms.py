@@ -15,8 +15,8 @@ from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.algos import tokenize
 from formulaic.parser.types import ASTNode, Operator, Token
 
-from jaxipw._errors import InputError
-from jaxipw.inputs import limits
+from jaxipw._util import limits
+from jaxipw._util.errors import InputError
 from jaxipw.inputs._messages import listing, show
 from jaxipw.inputs._syntax import check_syntax
 

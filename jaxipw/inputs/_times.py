@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxipw._errors import InputError
-from jaxipw._options import one_of
-from jaxipw.inputs import limits
+from jaxipw._util import limits
+from jaxipw._util.errors import InputError
+from jaxipw._util.options import one_of
 from jaxipw.inputs._column import Column, read_column
 from jaxipw.inputs._messages import Mask, Rows, show
 from jaxipw.inputs._numbers import Floats, durations

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from jaxipw._errors import InputError
-from jaxipw.inputs import limits
+from jaxipw._util import limits
+from jaxipw._util.errors import InputError
 from jaxipw.inputs._column import Column
 from jaxipw.inputs._labels import Labels, read_labels
 from jaxipw.inputs._messages import Mask, Values, listing, show

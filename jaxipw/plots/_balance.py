@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxipw._errors import InputError
-from jaxipw._manual import documented
+from jaxipw._util.errors import InputError
+from jaxipw._util.manual import documented
 from jaxipw.plots._axes import round_ticks
 from jaxipw.plots._panels import AxesArray, Panels, Target
 from jaxipw.plots._style import GUIDE, style

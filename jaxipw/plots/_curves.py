@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from jaxipw._errors import InputError
-from jaxipw._manual import documented
-from jaxipw._options import one_of
+from jaxipw._util.errors import InputError
+from jaxipw._util.manual import documented
+from jaxipw._util.options import one_of
 from jaxipw.plots._look import Look
 from jaxipw.plots._over_time import OUTLINE, draw_panels
 from jaxipw.plots._panels import AxesArray, Entry, Target

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxipw._digits import with_limits
+from jaxipw._util.digits import with_limits
 from jaxipw.plots._axes import ratio_ticks, round_ticks
 from jaxipw.plots._look import Look
 from jaxipw.plots._over_time import styles_of

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.colors import is_color_like
 
-from jaxipw._errors import InputError
-from jaxipw._limits import bounded
+from jaxipw._util.errors import InputError
+from jaxipw._util.limits import bounded
 
 Range = tuple[float | None, float | None]
 

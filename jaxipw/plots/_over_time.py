@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator
 
-from jaxipw._errors import InputError, warn
+from jaxipw._util.errors import InputError, warn
 from jaxipw.plots._axes import contrast_axis, rest_on_zero, time_axis
 from jaxipw.plots._look import Look, Range, colours_of
 from jaxipw.plots._panels import Entry, Panels, Target

@@ -12,9 +12,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
-from jaxipw._errors import InputError
-from jaxipw._limits import sized
-from jaxipw._manual import documented
+from jaxipw._util.errors import InputError
+from jaxipw._util.limits import sized
+from jaxipw._util.manual import documented
 from jaxipw.plots._axes import rest_on_zero, round_ticks
 from jaxipw.plots._look import colours_of
 from jaxipw.plots._panels import AxesArray, Panels, Target

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 
-from jaxipw._errors import InputError
-from jaxipw._limits import MAX_LISTED, sized
+from jaxipw._util.errors import InputError
+from jaxipw._util.limits import MAX_LISTED, sized
 from jaxipw.plots._look import inches_of
 from jaxipw.plots._text import literal, wrap
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
 from matplotlib.text import Annotation
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 from jaxipw.plots._axes import time_axis
 from jaxipw.plots._panels import Panels
 from jaxipw.plots._tables import PANELS, Column, Key, by_time, present, require, split

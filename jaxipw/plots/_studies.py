@@ -9,9 +9,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from jaxipw._errors import InputError
-from jaxipw._limits import bounded
-from jaxipw._manual import documented
+from jaxipw._util.errors import InputError
+from jaxipw._util.limits import bounded
+from jaxipw._util.manual import documented
 from jaxipw.plots._axes import rest_on_zero, round_ticks, time_axis
 from jaxipw.plots._over_time import draw_curve
 from jaxipw.plots._panels import AxesArray, Panels, Target

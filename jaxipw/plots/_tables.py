@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 from jaxipw.plots._text import label
 
 PANELS = ("subgroup", "cause", "state", "transition")  # the columns that divide a figure

@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib import font_manager
 from matplotlib.text import Text
 
-from jaxipw._options import between
+from jaxipw._util.options import between
 
 
 def label(value: Any, noun: str | None = None) -> str:

@@ -12,9 +12,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from jaxipw._backend import UNTRACEABLE, pinned_settings, trace_of, why_untraceable
-from jaxipw._errors import InputError
-from jaxipw._limits import MAX_CODES, MAX_FEATURES, MAX_PARAMETERS, at_most
-from jaxipw._options import whole_number
+from jaxipw._util.errors import InputError
+from jaxipw._util.limits import MAX_CODES, MAX_FEATURES, MAX_PARAMETERS, at_most
+from jaxipw._util.options import whole_number
 from jaxipw.propensity._fitting import Status
 from jaxipw.propensity._linear import is_built_in_linear
 from jaxipw.propensity._model import PropensityModel, minimises_loss

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxipw._backend import combine
-from jaxipw._errors import InputError
-from jaxipw._manual import documented
+from jaxipw._util.errors import InputError
+from jaxipw._util.manual import documented
 from jaxipw.propensity._estimands import TILTS, balance
 from jaxipw.propensity._model import PropensityModel, is_built_in, own_arm
 from jaxipw.propensity._special import log_normal_cdf, log_sigmoid, normal_cdf

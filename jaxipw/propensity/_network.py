@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxipw._errors import InputError
-from jaxipw._limits import MAX_PARAMETERS, at_most
-from jaxipw._manual import documented
+from jaxipw._util.errors import InputError
+from jaxipw._util.limits import MAX_PARAMETERS, at_most
+from jaxipw._util.manual import documented
 from jaxipw.propensity._linear import Row, require_positive
 from jaxipw.propensity._model import PropensityModel
 

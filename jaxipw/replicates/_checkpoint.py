@@ -14,8 +14,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from jaxtyping import Bool
 
-from jaxipw._errors import InputError
-from jaxipw._revisions import OtherStudy
+from jaxipw._util.errors import InputError
+from jaxipw._util.revisions import OtherStudy
 from jaxipw.replicates._files import (
     PARTIAL,
     Code,

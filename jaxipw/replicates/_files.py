@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 from jaxipw.replicates._program import Outputs
 
 PARTIAL = ".jaxipw-partial-"

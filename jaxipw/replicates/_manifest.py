@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 
 FORMAT = "jaxipw-checkpoint"
 VERSION = 1

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 from jaxipw._backend import Memo
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 from jaxipw.replicates._engine import Engine
 from jaxipw.replicates._resources import find_devices
 from jaxipw.replicates._sizing import Assignment, Machine

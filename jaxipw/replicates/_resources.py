@@ -12,9 +12,9 @@ from typing import Any
 
 import jax
 
-from jaxipw._errors import InputError
-from jaxipw._limits import bounded
-from jaxipw._options import whole_number
+from jaxipw._util.errors import InputError
+from jaxipw._util.limits import bounded
+from jaxipw._util.options import whole_number
 
 # A smaller budget is almost surely megabytes or gigabytes given where bytes are meant.
 _LEAST_MEMORY = 1_000_000

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxipw._limits import MAX_CHUNK_BYTES, MAX_REPLICATES, at_most
-from jaxipw._options import whole_number
+from jaxipw._util.limits import MAX_CHUNK_BYTES, MAX_REPLICATES, at_most
+from jaxipw._util.options import whole_number
 from jaxipw.replicates._checkpoint import Checkpoint, settings_in
 from jaxipw.replicates._job import Job
 from jaxipw.replicates._manifest import Manifest

@@ -5,7 +5,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
-from jaxipw._host import available_cores
+from jaxipw._util.host import available_cores
 from jaxipw.replicates._engine import Engine, Finished
 from jaxipw.replicates._job import Job
 from jaxipw.replicates._resources import find_devices

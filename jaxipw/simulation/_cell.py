@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxipw._options import one_of
+from jaxipw._util.options import one_of
 from jaxipw.inference import (
     OF_SURVIVAL,
     SCALES,

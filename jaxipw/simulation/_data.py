@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxipw._backend import UNTRACEABLE, why_untraceable
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 
 
 class Data(NamedTuple):

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxipw._revisions import LATEST
-from jaxipw._summary import Summary
+from jaxipw._util.revisions import LATEST
+from jaxipw._util.summary import Summary
 from jaxipw.simulation._cell import Cell
 
 _RARE = 0.01

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxipw import plots
-from jaxipw._errors import InputError
-from jaxipw._options import one_of, whole_number
+from jaxipw._util.errors import InputError
+from jaxipw._util.options import one_of, whole_number
 from jaxipw.inputs import listing
 from jaxipw.simulation._cell import Cell
 from jaxipw.simulation._description import varying

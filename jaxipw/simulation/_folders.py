@@ -8,7 +8,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from jaxipw._revisions import OtherStudy
+from jaxipw._util.revisions import OtherStudy
 from jaxipw.replicates import Job, Resources, claim, holds, settings_in, verify
 from jaxipw.simulation._cell import Cell
 from jaxipw.simulation._grid import label_of

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxipw._errors import InputError
-from jaxipw._limits import (
+from jaxipw._util.errors import InputError
+from jaxipw._util.limits import (
     MAX_GRID_CELLS,
     MAX_SIMULATED_SUBJECTS,
     MAX_TIMES,
@@ -19,7 +19,7 @@ from jaxipw._limits import (
     bounded,
     sized,
 )
-from jaxipw._options import one_of, whole_number
+from jaxipw._util.options import one_of, whole_number
 from jaxipw.simulation._data import Design
 from jaxipw.simulation._performance import MEASURES
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from jaxipw._backend import pinned_settings
-from jaxipw._errors import InputError, warn
-from jaxipw._limits import MAX_STUDY_NUMBERS, at_most
-from jaxipw._revisions import OtherStudy, Revision, first_that_opens, revisions_of
+from jaxipw._util.errors import InputError, warn
+from jaxipw._util.limits import MAX_STUDY_NUMBERS, at_most
+from jaxipw._util.revisions import OtherStudy, Revision, first_that_opens, revisions_of
 from jaxipw.core import Quantity
 from jaxipw.replicates import Job, Outputs, Resources, run_all, settings_in, verify
 from jaxipw.simulation._cell import Cell

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxipw._backend import code_digest, explained, lacks_reverse_mode, name_of
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 from jaxipw.core import Cohort, Estimates
 
 _CALL = "estimator(theta, cohort, times)"

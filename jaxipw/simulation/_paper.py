@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxipw._backend import pinned_settings, usual_rules
-from jaxipw._errors import InputError
-from jaxipw._options import one_of
+from jaxipw._util.errors import InputError
+from jaxipw._util.options import one_of
 from jaxipw.propensity import TILTS
 from jaxipw.simulation._data import Data
 

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxipw._backend import code_digest, run_compiled, seen_part
-from jaxipw._errors import InputError, warn
-from jaxipw._limits import MAX_DESIGN_CELLS, at_most
+from jaxipw._util.errors import InputError, warn
+from jaxipw._util.limits import MAX_DESIGN_CELLS, at_most
 from jaxipw.simulation._data import Data, Design, draw
 from jaxipw.simulation._grid import Scenario
 from jaxipw.simulation._paper import PaperDesign

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxipw import _limits as limits
-from jaxipw._errors import InputError, warn
-from jaxipw._limits import at_most, bounded
-from jaxipw._options import one_of, whole_number
+from jaxipw._util import limits
+from jaxipw._util.errors import InputError, warn
+from jaxipw._util.limits import at_most, bounded
+from jaxipw._util.options import one_of, whole_number
 from jaxipw.core import Cohort, Estimator, Quantity, fit_models, supported
 from jaxipw.propensity import Constant
 from jaxipw.simulation._data import Data

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxipw._revisions import LATEST, Revision
+from jaxipw._util.revisions import LATEST, Revision
 from jaxipw.core import (
     Cohort,
     Estimates,

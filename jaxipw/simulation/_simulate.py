@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from jaxipw._errors import warn
-from jaxipw._limits import MAX_REPLICATES, at_most
-from jaxipw._manual import documented
-from jaxipw._options import one_of, whole_number
+from jaxipw._util.errors import warn
+from jaxipw._util.limits import MAX_REPLICATES, at_most
+from jaxipw._util.manual import documented
+from jaxipw._util.options import one_of, whole_number
 from jaxipw.core import OF_CAUSES
 from jaxipw.inputs import as_times
 from jaxipw.propensity import PropensityModel

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxipw._errors import InputError
-from jaxipw._manual import documented
-from jaxipw._options import one_of
-from jaxipw._summary import Summarised, Summary
-from jaxipw._tidy import tidy
+from jaxipw._util.errors import InputError
+from jaxipw._util.manual import documented
+from jaxipw._util.options import one_of
+from jaxipw._util.summary import Summarised, Summary
+from jaxipw._util.tidy import tidy
 from jaxipw.inference import SCALES
 from jaxipw.simulation import _tables
 from jaxipw.simulation._cell import Cell, Usual

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxipw._errors import InputError, warn
-from jaxipw._options import between, one_of
-from jaxipw._tidy import tidy
+from jaxipw._util.errors import InputError, warn
+from jaxipw._util.options import between, one_of
+from jaxipw._util.tidy import tidy
 from jaxipw.inference import Cells
 from jaxipw.inputs import as_horizon
 from jaxipw.simulation._cell import Cell

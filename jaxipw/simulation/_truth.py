@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxipw._errors import InputError
-from jaxipw._limits import sized
+from jaxipw._util.errors import InputError
+from jaxipw._util.limits import sized
 from jaxipw.core import Cohort, Estimates, Quantity, SubjectCurves, evaluate, locate
 from jaxipw.propensity import TILTS
 from jaxipw.replicates import Job, Outputs

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 
-from jaxipw._digits import percentage
+from jaxipw._util.digits import percentage
 from jaxipw.cli._analysis import round_times
 from jaxipw.cli._formats import readable
 from tests.checks import assert_allclose

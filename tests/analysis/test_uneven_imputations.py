@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxipw
 from jaxipw import InputError, JaxipwWarning
-from jaxipw._errors import gathering
+from jaxipw._util.errors import gathering
 from jaxipw.inference import Contrasts, pooled_test
 from tests.checks import assert_allclose, assert_frame_equal
 from tests.cohorts import ROLES, cohort, fit, unwarned

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxipw
-from jaxipw._summary import Summarised, Summary
+from jaxipw._util.summary import Summarised, Summary
 from jaxipw.cli._formats import as_csv, as_text
 from jaxipw.cli._report import Report
 from jaxipw.cli._wording import in_flags

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from jaxipw import InputError, JaxipwWarning
-from jaxipw.inputs import limits
+from jaxipw._util import limits
 from tests.checks import assert_allclose, assert_array_equal
 from tests.inputs.frames import cohort, design, large_cohort, read
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxipw import InputError, JaxipwWarning
-from jaxipw.inputs import limits
+from jaxipw._util import limits
 from tests.checks import assert_array_equal
 from tests.inputs.formulas import DATA, column, names
 from tests.inputs.frames import design, large_cohort

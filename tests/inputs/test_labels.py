@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 from jaxipw import InputError, JaxipwWarning
-from jaxipw.inputs import limits
+from jaxipw._util import limits
 from tests.inputs.frames import cohort, large_cohort, read
 
 WORDS = ["relapse", "relapse", "alive", "lost", "death", "alive", "alive", "relapse"]

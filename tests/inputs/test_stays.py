@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from jaxipw import InputError, JaxipwWarning
-from jaxipw.inputs import limits, read_stays
+from jaxipw._util import limits
+from jaxipw.inputs import read_stays
 
 ROLES = {name: name for name in ("id", "start", "stop", "state", "event")}
 

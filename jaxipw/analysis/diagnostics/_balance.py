@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxipw._errors import InputError
-from jaxipw._tidy import tidy
+from jaxipw._util.errors import InputError
+from jaxipw._util.tidy import tidy
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.inputs import count, show
 from jaxipw.propensity import Constant, CovariateBalancing

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxipw._errors import InputError
-from jaxipw._tidy import tidy
+from jaxipw._util.errors import InputError
+from jaxipw._util.tidy import tidy
 from jaxipw.analysis.diagnostics._balance import compare_arms
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.inputs import Characteristic, Labels, read_characteristics

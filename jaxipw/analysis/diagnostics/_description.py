@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxipw._summary import Summary
+from jaxipw._util.summary import Summary
 from jaxipw.analysis.diagnostics._balance import describe_balance
 from jaxipw.analysis.diagnostics._overlap import count_truncated
 from jaxipw.analysis.diagnostics._small_study import small_study_advice

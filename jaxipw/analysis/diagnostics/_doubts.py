@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from jaxipw._errors import warn
+from jaxipw._util.errors import warn
 from jaxipw.analysis.diagnostics._lost_mass import tie_doubts, ties_may_matter
 from jaxipw.analysis.diagnostics._overlap import boundary_doubts, overlap_doubts, weight_doubts
 from jaxipw.analysis.diagnostics._risk_sets import dead_end_doubts, entry_doubts, split_doubts

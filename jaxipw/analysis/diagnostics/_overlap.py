@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.core import Estimator
 from jaxipw.inputs import Subjects, count, listing

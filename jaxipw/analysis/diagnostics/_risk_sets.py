@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxipw._limits import MAX_TABLE_ROWS, at_most
-from jaxipw._tidy import tidy
+from jaxipw._util.limits import MAX_TABLE_ROWS, at_most
+from jaxipw._util.tidy import tidy
 from jaxipw.analysis.fitting import Fitted, Grid, Jumps, Spells, Times, sum_at_risk
 from jaxipw.core import Transitions
 from jaxipw.inputs import Subjects, count, show

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from jaxipw._backend import bucket, resize
-from jaxipw._revisions import LATEST, Revision
+from jaxipw._util.revisions import LATEST, Revision
 from jaxipw.analysis.fitting._fitted import Fitted, read_under, time_axis
 from jaxipw.analysis.fitting._hazard_models import fit_hazard_models
 from jaxipw.analysis.fitting._resizing import padded_timeline

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from jaxipw._backend import default_device, run_compiled
-from jaxipw._revisions import Revision
+from jaxipw._util.revisions import Revision
 from jaxipw.analysis.fitting._resizing import resize_cohort
 from jaxipw.analysis.fitting._spells import Jumps, Spells, Times
 from jaxipw.analysis.fitting._weighting import Weighting, influence_on_theta

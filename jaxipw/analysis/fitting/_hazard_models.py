@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxipw._backend import run_compiled
-from jaxipw._errors import EstimationError
+from jaxipw._util.errors import EstimationError
 from jaxipw.core import (
     Cohort,
     Cox,

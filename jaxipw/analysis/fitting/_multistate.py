@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxipw._backend import bucket, resize
-from jaxipw._limits import MAX_DESIGN_CELLS, at_most
-from jaxipw._revisions import LATEST, Revision
+from jaxipw._util.limits import MAX_DESIGN_CELLS, at_most
+from jaxipw._util.revisions import LATEST, Revision
 from jaxipw.analysis.fitting._fitted import Fitted, read_under, time_axis
 from jaxipw.analysis.fitting._reset_clock import check_reset, duration_axis, lattice, since_arrival
 from jaxipw.analysis.fitting._resizing import padded_timeline

@@ -5,7 +5,7 @@ from graphlib import CycleError
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 from jaxipw.analysis.fitting._fitted import TimeAxis, time_axis
 from jaxipw.analysis.fitting._spells import Spells
 from jaxipw.core import Transitions, downstream_order

@@ -1,6 +1,6 @@
 """What to tell the user about a propensity model that has no solution."""
 
-from jaxipw._errors import EstimationError
+from jaxipw._util.errors import EstimationError
 from jaxipw.inputs import Subjects, listing
 from jaxipw.propensity import PropensityModel, Solution, Status, is_built_in, suspected_fault
 

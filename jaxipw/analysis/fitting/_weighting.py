@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxipw._backend import COLUMNS, SMALL, resize, round_up, run_compiled
-from jaxipw._errors import InputError
-from jaxipw._host import empty
+from jaxipw._util.errors import InputError
+from jaxipw._util.host import empty
 from jaxipw.analysis.fitting._unsolved import raise_if_unsolved
 from jaxipw.core import (
     Estimator,

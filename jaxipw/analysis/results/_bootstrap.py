@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from jaxipw._manual import documented
-from jaxipw._options import one_of
-from jaxipw._summary import Summarised, Summary
+from jaxipw._util.manual import documented
+from jaxipw._util.options import one_of
+from jaxipw._util.summary import Summarised, Summary
 from jaxipw.analysis.results._contrasts import contrast_table, e_value_table, separable_table
 from jaxipw.analysis.results._curves import curve_table, own_table
 from jaxipw.analysis.results._hazard_ratios import hazard_ratio_table

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxipw._errors import InputError, warn
+from jaxipw._util import limits
+from jaxipw._util.errors import InputError, warn
 from jaxipw.analysis.diagnostics import scores_used
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.results._delta_method import errors_of
 from jaxipw.core import curve_named
-from jaxipw.inputs import limits
 
 
 def weight_series(fitted: Fitted) -> pd.Series:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PyTree
 
-from jaxipw._errors import InputError, warn
-from jaxipw._options import one_of
-from jaxipw._tidy import tidy
+from jaxipw._util.errors import InputError, warn
+from jaxipw._util.options import one_of
+from jaxipw._util.tidy import tidy
 from jaxipw.analysis.diagnostics import boundary_doubts
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.results._samples import Imputations

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxipw._errors import InputError
-from jaxipw._options import one_of
-from jaxipw._tidy import tidy
+from jaxipw._util.errors import InputError
+from jaxipw._util.options import one_of
+from jaxipw._util.tidy import tidy
 from jaxipw.analysis.results._curves import within_bounds
 from jaxipw.analysis.results._leverage import watched
 from jaxipw.analysis.results._limits import Errors, Limits

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxipw._errors import InputError
-from jaxipw._host import empty
-from jaxipw._tidy import label_columns, tidy, with_values
+from jaxipw._util.errors import InputError
+from jaxipw._util.host import empty
+from jaxipw._util.tidy import label_columns, tidy, with_values
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.results._leverage import watched
 from jaxipw.analysis.results._limits import Errors, Limits

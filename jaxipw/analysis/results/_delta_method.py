@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from jaxipw._backend import SMALL, bucket, resize, run_compiled
-from jaxipw._errors import InputError
-from jaxipw._options import one_of, whole_number
+from jaxipw._util.errors import InputError
+from jaxipw._util.options import one_of, whole_number
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.results._bands import MOST_COVARYING, from_covariance, from_passes
 from jaxipw.analysis.results._chains import can_chain, chained_moments

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxipw._host import empty, in_blocks
+from jaxipw._util.host import empty, in_blocks
 from jaxipw.core import Timeline
 from jaxipw.inference import Cells, Steps
 

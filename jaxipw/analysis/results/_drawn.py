@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jaxipw._manual import documented
+from jaxipw._util.manual import documented
 from jaxipw.analysis.diagnostics import balance_table
 from jaxipw.analysis.results._samples import Samples, Settings
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxipw import plots
-from jaxipw._errors import InputError
-from jaxipw._limits import bounded
+from jaxipw._util.errors import InputError
+from jaxipw._util.limits import bounded
 from jaxipw.analysis.diagnostics import at_risk_table, scores_used
 from jaxipw.analysis.fitting import Fitted, Grid, Times
 from jaxipw.analysis.results._contrasts import contrast_table

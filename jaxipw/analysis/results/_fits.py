@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar, cast
 import pandas as pd
 from jaxtyping import PyTree
 
-from jaxipw._manual import documented
+from jaxipw._util.manual import documented
 from jaxipw.analysis.diagnostics import count_truncated
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.results._bootstrap import Bootstrap, MultistateBootstrap

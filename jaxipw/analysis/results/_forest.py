@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from jaxipw import plots
-from jaxipw._digits import p_value
-from jaxipw._errors import InputError
+from jaxipw._util.digits import p_value
+from jaxipw._util.errors import InputError
 from jaxipw.analysis.results._contrasts import contrast_table
 from jaxipw.analysis.results._figures import (
     Axes,

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxipw._options import one_of
-from jaxipw._tidy import tidy
+from jaxipw._util.options import one_of
+from jaxipw._util.tidy import tidy
 from jaxipw.analysis.fitting import Fitted, Jumps
 from jaxipw.analysis.results._contrasts import pair_axes
 from jaxipw.analysis.results._evidence import SCARCE_EVENTS, count_events

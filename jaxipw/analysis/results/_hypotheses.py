@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxipw._errors import InputError, warn
-from jaxipw._options import one_of
-from jaxipw._tidy import tidy
+from jaxipw._util.errors import InputError, warn
+from jaxipw._util.options import one_of
+from jaxipw._util.tidy import tidy
 from jaxipw.analysis.diagnostics import loss_doubts
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.results._delta_method import errors_of

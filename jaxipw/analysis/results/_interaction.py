@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxipw._errors import InputError, warn
-from jaxipw._options import one_of
-from jaxipw._tidy import tidy
+from jaxipw._util.errors import InputError, warn
+from jaxipw._util.options import one_of
+from jaxipw._util.tidy import tidy
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.results._delta_method import errors_of
 from jaxipw.analysis.results._evidence import SCARCE_EVENTS, count_events, evidence

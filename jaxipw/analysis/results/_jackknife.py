@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxipw._backend import bucket, default_device, resize
-from jaxipw._errors import EstimationError, InputError, warn
+from jaxipw._util.errors import EstimationError, InputError, warn
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.results._bands import BAND_DRAWS, Deviations
 from jaxipw.analysis.results._distinct import Distinct

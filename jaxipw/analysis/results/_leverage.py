@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxipw._errors import warn
+from jaxipw._util.errors import warn
 from jaxipw.analysis.fitting import Fitted, Grid, Times
 from jaxipw.analysis.results._delta_method import DeltaMethod
 from jaxipw.analysis.results._limits import Errors

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxipw._limits import MAX_TIMES, bounded
-from jaxipw._manual import documented
+from jaxipw._util.limits import MAX_TIMES, bounded
+from jaxipw._util.manual import documented
 from jaxipw.analysis.results._contrasts import separable_table
 from jaxipw.analysis.results._hazard_ratios import hazard_ratio_table
 from jaxipw.analysis.results._hypotheses import equality_test

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxipw._manual import documented
+from jaxipw._util.manual import documented
 from jaxipw.analysis.results._result import Result
 from jaxipw.analysis.results._samples import Settings
 

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxipw._backend import code_digest, explained, lacks_reverse_mode, name_of, pinned_settings
-from jaxipw._errors import InputError, warn
-from jaxipw._limits import MAX_TIMES, at_most
+from jaxipw._util.errors import InputError, warn
+from jaxipw._util.limits import MAX_TIMES, at_most
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.core import AnyCohort, Cohort, following, holding
 from jaxipw.inference import Moments, OfFunction, Response, moments_by_cell, moments_by_unit

@@ -7,9 +7,9 @@ from typing import Any, overload
 import numpy as np
 
 from jaxipw._backend import fingerprint
-from jaxipw._errors import InputError, warn
-from jaxipw._limits import bounded
-from jaxipw._manual import documented
+from jaxipw._util.errors import InputError, warn
+from jaxipw._util.limits import bounded
+from jaxipw._util.manual import documented
 from jaxipw.analysis.diagnostics import subject_counts
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.results._fits import Fit, MultistateFit

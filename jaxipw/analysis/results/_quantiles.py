@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxipw._errors import InputError, warn
-from jaxipw._options import between, one_of
-from jaxipw._tidy import tidy
+from jaxipw._util.errors import InputError, warn
+from jaxipw._util.options import between, one_of
+from jaxipw._util.tidy import tidy
 from jaxipw.analysis.diagnostics import final_shortfall, loss_doubts
 from jaxipw.analysis.results._curves import curve_table
 from jaxipw.analysis.results._tables import Tables

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxipw._errors import EstimationError, InputError, warn
-from jaxipw._options import one_of, whole_number
-from jaxipw._revisions import LATEST, Revision, first_that_opens, revisions_of
+from jaxipw._util import limits
+from jaxipw._util.errors import EstimationError, InputError, warn
+from jaxipw._util.options import one_of, whole_number
+from jaxipw._util.revisions import LATEST, Revision, first_that_opens, revisions_of
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.results._distinct import Distinct
 from jaxipw.analysis.results._own import OwnEstimate
@@ -27,7 +28,6 @@ from jaxipw.inference import (
     moments_of,
     replicate_bytes,
 )
-from jaxipw.inputs import limits
 from jaxipw.replicates import Resources, run, settings_in
 
 _MOST_UNBOUNDED = 0.01

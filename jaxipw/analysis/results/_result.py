@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxipw._manual import documented
-from jaxipw._summary import Summarised, Summary
+from jaxipw._util.manual import documented
+from jaxipw._util.summary import Summarised, Summary
 from jaxipw.analysis.diagnostics import at_risk_table, balance_table
 from jaxipw.analysis.results._coefficients import coefficient_table
 from jaxipw.analysis.results._contrasts import contrast_table, e_value_table
@@ -334,7 +334,8 @@ class Result(Summarised, Drawn):
             >>> fit.report("hormone-therapy.html", [5, 10], data=data[["size", "grade"]]).name
             'hormone-therapy.html'
         """
-        from jaxipw.analysis.results._report import Brief, write_report
+        from jaxipw.analysis.results._report._brief import Brief
+        from jaxipw.analysis.results._report._write import write_report
 
         look = {"xlabel": xlabel, "colors": colors, "xlim": xlim, "xticks": xticks}
         settings = Settings(variance, level, seed=seed)

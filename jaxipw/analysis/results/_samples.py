@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxipw._errors import EstimationError, InputError, gathering, warn
-from jaxipw._limits import MAX_TIMES, bounded
+from jaxipw._util.errors import EstimationError, InputError, gathering, warn
+from jaxipw._util.limits import MAX_TIMES, bounded
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.results._delta_method import errors_of
 from jaxipw.analysis.results._tables import Made, Part, Tables

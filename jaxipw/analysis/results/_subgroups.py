@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jaxipw._manual import documented
+from jaxipw._util.manual import documented
 from jaxipw.analysis.results._fits import Fit
 from jaxipw.analysis.results._interaction import Effect, interaction_test
 from jaxipw.analysis.results._of_causes import OfCauses

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxipw._errors import InputError
-from jaxipw._summary import Summary
+from jaxipw._util.errors import InputError
+from jaxipw._util.summary import Summary
 from jaxipw.analysis.diagnostics import MISSING, baseline_table, describe
 from jaxipw.analysis.results._samples import Imputations, Samples, averaged, in_subgroup, left_out
 from jaxipw.analysis.results._tables import in_imputations

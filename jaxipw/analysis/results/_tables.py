@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Bool
 
-from jaxipw._errors import InputError, gathering, warn
-from jaxipw._limits import MAX_TABLE_ROWS, at_most
-from jaxipw._options import one_of
+from jaxipw._util.errors import InputError, gathering, warn
+from jaxipw._util.limits import MAX_TABLE_ROWS, at_most
+from jaxipw._util.options import one_of
 from jaxipw.analysis.diagnostics import loss_doubts
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.results._evidence import evidence

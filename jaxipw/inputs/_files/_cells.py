@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 from jaxipw.inputs._files._numerals import (
     OTHER_MARK,
     Numerals,

@@ -4,7 +4,7 @@ import codecs
 import re
 from collections.abc import Collection
 
-from jaxipw._errors import InputError, warn
+from jaxipw._util.errors import InputError, warn
 from jaxipw.inputs._files._libraries import BINARY_FORMATS
 from jaxipw.inputs._messages import listing
 

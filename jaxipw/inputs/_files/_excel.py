@@ -7,7 +7,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 
-from jaxipw._errors import InputError, warn
+from jaxipw._util.errors import InputError, warn
 from jaxipw.inputs._files._finish import Known, column_names, finish_untyped
 from jaxipw.inputs._files._header import SAMPLE_ROWS, check_header, find_header, skip_units
 from jaxipw.inputs._files._libraries import library_errors, require

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxipw._errors import InputError, warn
+from jaxipw._util.errors import InputError, warn
 from jaxipw.inputs._files._cells import clean, convert_text
 from jaxipw.inputs._files._numerals import Numerals
 from jaxipw.inputs._files._options import Options

@@ -8,7 +8,7 @@ import zipfile
 from pathlib import PurePosixPath
 from typing import IO
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 from jaxipw.inputs._files._libraries import BINARY_FORMATS, library_errors
 from jaxipw.inputs._messages import listing
 

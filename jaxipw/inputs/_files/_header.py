@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from numpy import median
 
-from jaxipw._errors import InputError, warn
+from jaxipw._util.errors import InputError, warn
 from jaxipw.inputs._files._numerals import is_number
 from jaxipw.inputs._spelling import MISSING_SPELLINGS
 

@@ -6,7 +6,7 @@ from collections import Counter
 from itertools import islice
 from typing import NamedTuple
 
-from jaxipw._errors import InputError, warn
+from jaxipw._util.errors import InputError, warn
 from jaxipw.inputs._files._finish import column_names
 from jaxipw.inputs._files._header import SAMPLE_ROWS, check_header, find_header, skip_units
 from jaxipw.inputs._files._numerals import Numerals, is_mostly_numbers

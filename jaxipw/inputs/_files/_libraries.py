@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 
 BINARY_FORMATS = "Excel, Parquet, Feather, Stata, SAS or SPSS"
 CUT_SHORT = "the file is cut short. Export or copy it again."

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 
 # The texts in each column of numbers, by the column's name.
 Numerals = Mapping[str, Sequence[str]]

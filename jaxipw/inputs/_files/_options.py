@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
-from jaxipw._errors import InputError
-from jaxipw._limits import bounded
+from jaxipw._util.errors import InputError
+from jaxipw._util.limits import bounded
 from jaxipw.inputs._files._numerals import OTHER_MARK, plain_number
 from jaxipw.inputs._spelling import MISSING_SPELLINGS
 from jaxipw.inputs._table import Table

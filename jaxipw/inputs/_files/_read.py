@@ -7,8 +7,8 @@ from typing import IO, Any
 
 import pandas as pd
 
-from jaxipw._errors import InputError
-from jaxipw._options import one_of
+from jaxipw._util.errors import InputError
+from jaxipw._util.options import one_of
 from jaxipw.inputs._files._arrow import read_feather, read_parquet
 from jaxipw.inputs._files._excel import read_excel
 from jaxipw.inputs._files._formats import detect_format, unpack

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 from jaxipw.inputs._files._encoding import decode_cells, guess_encoding
 from jaxipw.inputs._files._formats import MAX_UNPACKED_BYTES
 from jaxipw.inputs._files._isolated import BYTES, isolated, run_pyreadstat

@@ -9,7 +9,7 @@ import io
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 from jaxipw.inputs._files._header import excerpt
 from jaxipw.inputs._messages import count
 

@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from jaxipw._errors import InputError, warn
+from jaxipw._util.errors import InputError, warn
 from jaxipw.inputs._files._finish import finish_typed
 from jaxipw.inputs._files._libraries import CUT_SHORT, library_errors
 from jaxipw.inputs._files._options import Options

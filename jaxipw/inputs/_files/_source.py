@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 
 
 def name_of(source: Any) -> str:

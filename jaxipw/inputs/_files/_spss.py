@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 from jaxipw.inputs._files._finish import finish_typed
 from jaxipw.inputs._files._libraries import CUT_SHORT, library_errors
 from jaxipw.inputs._files._options import Options

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 from pandas.io.stata import StataReader
 
-from jaxipw._errors import InputError, warn
+from jaxipw._util.errors import InputError, warn
 from jaxipw.inputs._files._encoding import decode_cells
 from jaxipw.inputs._files._finish import finish_typed
 from jaxipw.inputs._files._libraries import CUT_SHORT, library_errors

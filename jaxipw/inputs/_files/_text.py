@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
-from jaxipw._errors import InputError, JaxipwWarning
+from jaxipw._util.errors import InputError, JaxipwWarning
 from jaxipw.inputs._files._codes import Signs, signs_in_row
 from jaxipw.inputs._files._encoding import to_utf8
 from jaxipw.inputs._files._finish import NO_ROWS, Known, column_names, finish_untyped

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxipw._errors import warn
+from jaxipw._util.errors import warn
 from jaxipw.inputs._files._options import Options
 from jaxipw.inputs._spelling import trim
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import pandas as pd
 
-from jaxipw._digits import number, p_value, with_limits
+from jaxipw._util.digits import number, p_value, with_limits
 from jaxipw.analysis.results._figures import time_name, time_unit
 from jaxipw.analysis.results._report import _html as html
 from jaxipw.analysis.results._report._brief import Brief

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxipw._digits import decimals_for, number, percentage
+from jaxipw._util.digits import decimals_for, number, percentage
 from jaxipw.analysis.diagnostics import NOTABLE_SMD
 from jaxipw.analysis.results._report import _html as html
 from jaxipw.analysis.results._report._brief import Brief

@@ -8,8 +8,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from jaxipw._errors import InputError, gathering, warn
-from jaxipw._options import one_of
+from jaxipw._util.errors import InputError, gathering, warn
+from jaxipw._util.options import one_of
 from jaxipw._version import __version__
 from jaxipw.analysis.results._hypotheses import TESTED_VARIANCES
 from jaxipw.analysis.results._report import _html as html

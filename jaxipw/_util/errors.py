@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parent / "_")[:-1]
+_PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
 _gathered = ContextVar[list[str] | None]("gathered", default=None)
 
 

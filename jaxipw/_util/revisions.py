@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
 
-from jaxipw._errors import EstimationError, InputError
+from jaxipw._util.errors import EstimationError, InputError
 
 Result = TypeVar("Result")
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sized
 from itertools import islice
 from typing import Any
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 
 MAX_ARMS = 50
 MAX_CAUSES = 50

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxipw._host import empty
+from jaxipw._util.host import empty
 
 Labels = Sequence[Any] | np.ndarray
 

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
-from jaxipw._errors import InputError
+from jaxipw._util.errors import InputError
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
