@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from jaxipw.analysis import Fit, MultistateFit, fit, fit_multistate, fit_subgroups, pool
     from jaxipw.core import Cohort
     from jaxipw.inputs import read_table
-    from jaxipw.propensity import PropensityModel
+    from jaxipw.models import PropensityModel
     from jaxipw.simulation import simulate
 
 __all__ = [

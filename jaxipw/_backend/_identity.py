@@ -11,6 +11,7 @@ import os
 import platform
 import re
 import sys
+from enum import Enum
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -40,6 +41,8 @@ def describe(value: Any) -> str:
     """Raises `Foreign` unless the value is plain data, or made of this package's own classes."""
     if value is None or type(value) in (bool, int, float, str, bytes):
         return repr(value)
+    if isinstance(value, Enum) and _is_ours(type(value)):
+        return describe((type(value), value.name))
     if isinstance(value, jax.tree_util.PyTreeDef):
         return describe((value.node_data(), value.children()))
     if isinstance(value, dict):

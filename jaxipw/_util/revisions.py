@@ -31,6 +31,7 @@ class Revision:
     groups_censoring: bool = _correction(
         "censoring weights are too small after a time at which many are censored"
     )
+    standardises: bool = _correction("a simulation penalises covariates in their own units")
 
     @property
     def note(self) -> str:
@@ -45,7 +46,7 @@ class Revision:
 
 
 LATEST = Revision(3)
-_SECOND = replace(LATEST, number=2, groups_censoring=False)
+_SECOND = replace(LATEST, number=2, groups_censoring=False, standardises=False)
 _FIRST = replace(
     _SECOND, number=1, cleans_rows=False, allows_common_end=False, follows_hazard_models=False
 )

@@ -7,10 +7,10 @@ from jaxipw._util.errors import warn
 from jaxipw._util.manual import documented
 from jaxipw._util.options import one_of
 from jaxipw.analysis.diagnostics import examined
-from jaxipw.analysis.fitting import Fitted, choose_estimator, fit_causes, fit_states
-from jaxipw.analysis.results import Fit, MultistateFit, Samples, Subgroups, in_each_subgroup
+from jaxipw.analysis.fitting import Fitted, choose_analysis, fit_causes, fit_states
+from jaxipw.analysis.results import Fit, FitCollection, MultistateFit, Subgroups, in_each_subgroup
 from jaxipw.inputs import FollowUp, Subjects, read_stays, read_subgroups, read_subjects
-from jaxipw.propensity import PropensityModel
+from jaxipw.models import PropensityModel
 
 Covariates = str | Sequence[Hashable] | None
 
@@ -96,8 +96,8 @@ def fit(
         outcome=outcome,
         missing=missing,
     )
-    estimator = choose_estimator(subjects, covariates, propensity, estimand, method, truncate)
-    return Fit(examined(fit_causes(subjects, follow_up, estimator)))
+    analysis = choose_analysis(subjects, covariates, propensity, estimand, method, truncate)
+    return Fit(examined(fit_causes(subjects, follow_up, analysis)))
 
 
 @documented
@@ -161,15 +161,15 @@ def fit_subgroups(
         outcome=outcome,
         missing=missing,
     )
-    estimator = choose_estimator(whole, covariates, propensity, estimand, method, truncate)
+    analysis = choose_analysis(whole, covariates, propensity, estimand, method, truncate)
 
     def fit_one(read: Callable[[], tuple[Subjects, FollowUp]]) -> tuple[Fitted]:
-        return (examined(fit_causes(*read(), estimator)),)
+        return (examined(fit_causes(*read(), analysis)),)
 
     for note in notes:
         warn(note)
     groups, failures = in_each_subgroup(fit_one, parts)
-    return Subgroups(Samples(dict(groups), whole.arms, name, tuple(notes), failures))
+    return Subgroups(FitCollection(dict(groups), whole.arms, name, tuple(notes), failures))
 
 
 @documented
@@ -236,7 +236,7 @@ def fit_multistate(
         cluster=cluster,
         missing=missing,
     )
-    estimator = choose_estimator(
+    analysis = choose_analysis(
         subjects, covariates, propensity, estimand, "aalen-johansen", truncate
     )
-    return MultistateFit(examined(fit_states(subjects, stays, estimator, clock)))
+    return MultistateFit(examined(fit_states(subjects, stays, analysis, clock)))

@@ -63,7 +63,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Analysis:
+class FittedRequest:
     fit: Any
     request: Request
     times: list[float] | None
@@ -159,7 +159,7 @@ class Analysis:
         return pd.concat(tables, names=names).reset_index()
 
     @cached_property
-    def brief(self) -> "Analysis":
+    def brief(self) -> "FittedRequest":
         """The same at a few times: the user's, or else round ones that suit every subgroup."""
         if self.times:
             return self

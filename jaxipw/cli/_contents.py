@@ -4,22 +4,22 @@ from collections.abc import Callable
 from operator import methodcaller
 from typing import Any
 
-from jaxipw.cli._analysis import PROBABILITIES, Analysis, Request
+from jaxipw.cli._analysis import PROBABILITIES, FittedRequest, Request
 from jaxipw.cli._extras import Kind
 from jaxipw.cli._groups import given
 from jaxipw.cli._output import Contents
 
-Makers = dict[str, Callable[[Analysis], Any] | None]
+Makers = dict[str, Callable[[FittedRequest], Any] | None]
 
 _SCALES = ("difference", "ratio")
 
 
 def contents_of(
     request: Request, quantities: tuple[str, ...], keywords: dict[str, Any], more_tables: Makers
-) -> Contents[Analysis]:
+) -> Contents[FittedRequest]:
     """Everything that a fit with these keywords may give."""
-    has_scores = "known_weights" not in keywords
-    has_model = has_scores and "known_propensity" not in keywords
+    has_scores = "known_weights" not in keywords and keywords.get("propensity") != "entropy"
+    has_model = not keywords.keys() & {"known_weights", "known_propensity"}
     has_covariates = keywords["covariates"] is not None
     is_described = has_covariates or bool(request.extras.baseline_column)
     tables: Makers = {
@@ -119,6 +119,6 @@ def _look(request: Request, of: str, quantities: tuple[str, ...]) -> dict[str, A
 
 def _call_fit(
     method: str, *, wanted: bool = True, **options: Any
-) -> Callable[[Analysis], Any] | None:
+) -> Callable[[FittedRequest], Any] | None:
     """What calls a method of an analysis's fit, or None if that is not wanted."""
     return (lambda analysis: getattr(analysis.fit, method)(**options)) if wanted else None

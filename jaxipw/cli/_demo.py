@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jaxipw
 from jaxipw._util.errors import InputError, JaxipwWarning
-from jaxipw.cli._analysis import Analysis, Request
+from jaxipw.cli._analysis import FittedRequest, Request
 from jaxipw.cli._formats import as_images
 from jaxipw.cli._inference import Inference
 from jaxipw.cli._terminal import say, show
@@ -40,7 +40,7 @@ def demo() -> None:
             covariates=["age", "meno", "size", "grade", "nodes", "pgr", "er", "chemo"],
             estimand="att",  # for everyone, weighting would leave the arms unbalanced
         )
-    show(Analysis(fit, Request(Inference(), "cif"), [1, 5, 10]).report.text)
+    show(FittedRequest(fit, Request(Inference(), "cif"), [1, 5, 10]).report.text)
     draw = partial(fit.plot, panels=["recurrence", "death"], xlabel="Years since surgery")
     draw = partial(draw, percent=True, xlim=(0, 10))  # few treated women were followed for longer
     say(f"Saved the figure as {_save(*as_images(draw, 'png'))}.")

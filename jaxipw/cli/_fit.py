@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
 import jaxipw
 from jaxipw._util.errors import InputError
-from jaxipw.cli._analysis import Analysis, Request
+from jaxipw.cli._analysis import FittedRequest, Request
 from jaxipw.cli._contents import competing_risks_tables, contents_of
 from jaxipw.cli._extras import Extras, Figures, OfCauses, Page
 from jaxipw.cli._folder import check_file
@@ -137,15 +137,15 @@ def _deliver(
     if request.page.report is not None:
         check_file(Path(request.page.report), output.overwrite, source.file, output.out)
 
-    def analyse() -> Analysis:
+    def analyse() -> FittedRequest:
         frame = source.read()  # before JAX is imported, so that a bad file is refused sooner
         options = keywords | given(by=request.by)
         frames = _imputations(frame, request, options)
         fits = [_fit_one(function, each, options, label) for label, each in frames.items()]
         described = [_described(each, request, keywords) for each in frames.values()]
         if request.imputation is None:
-            return Analysis(fits[0], request, times, described[0])
-        return Analysis(jaxipw.pool(fits), request, times, described, tuple(frames))
+            return FittedRequest(fits[0], request, times, described[0])
+        return FittedRequest(jaxipw.pool(fits), request, times, described, tuple(frames))
 
     times = numbers("--times", request.inference.times)
     output.deliver(analyse, contents, source.file)

@@ -62,8 +62,12 @@ class Source:
 @dataclass(frozen=True)
 class Propensity:
     propensity: Annotated[
-        Literal["logistic", "probit", "cbps", "constant", "ridge", "neural-network"] | None,
-        model("NAME", "logistic (the default), probit, cbps, constant, ridge or neural-network."),
+        Literal["logistic", "probit", "cbps", "entropy", "constant", "ridge", "neural-network"]
+        | None,
+        model(
+            "NAME",
+            "logistic (the default), probit, cbps, entropy, constant, ridge or neural-network.",
+        ),
     ] = None
     penalty: Annotated[float | None, model("X", "Of ridge; 0.01 by default.")] = None
     hidden: Annotated[int | None, model("N", "Units of neural-network; 4 by default.")] = None

@@ -1,27 +1,16 @@
 """The estimators as pure functions, for your own `jit`, `vmap`, `grad` and `jacfwd`."""
 
-from jaxipw.core._api import (
-    cif,
-    cumulative_hazard,
-    fit_propensity,
-    log_rank,
-    occupation,
-    separable_cif,
-    survival,
-    time_in_state,
-    time_lost,
-    weights,
-)
-from jaxipw.core._cohort import Cohort
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jaxipw.core import estimators as estimators  # which registers every quantity
+from jaxipw.core._rows import Cohort
 
 # isort: split
 # For the other layers of the package. These are not public, and may change.
-from jaxipw.core._cohort import Cox as Cox, check_weighting as check_weighting
-from jaxipw.core._counts import count as count, sum_present as sum_present
-from jaxipw.core._cox import CoxReport as CoxReport
-from jaxipw.core._estimator import Estimator as Estimator
+from jaxipw.core._analysis import Analysis as Analysis
+from jaxipw.core._arrays import as_assignment as as_assignment, as_times as as_times
 from jaxipw.core._evaluate import (
-    AnyCohort as AnyCohort,
     curve_named as curve_named,
     evaluate as evaluate,
     evaluate_all as evaluate_all,
@@ -31,48 +20,42 @@ from jaxipw.core._evaluate import (
     ruled_out_by as ruled_out_by,
     supported as supported,
 )
-from jaxipw.core._histories import (
-    Histories as Histories,
-    Transitions as Transitions,
-    downstream_order as downstream_order,
-)
 from jaxipw.core._models import (
-    Outcome as Outcome,
-    fit_models as fit_models,
-    follow_cox as follow_cox,
-    following as following,
-    holding as holding,
-    solve_cox as solve_cox,
-    solve_propensity as solve_propensity,
-    with_coefficients as with_coefficients,
+    Thetas as Thetas,
+    cox_models as cox_models,
+    models_of as models_of,
+    treatment_model as treatment_model,
+    weighted as weighted,
+    with_factor as with_factor,
+    with_hazards as with_hazards,
+    with_hazards_following as with_hazards_following,
 )
 from jaxipw.core._registry import (
     OF_CAUSES as OF_CAUSES,
     Estimates as Estimates,
     Quantity as Quantity,
 )
-from jaxipw.core._running import (
+from jaxipw.core._rows import (
+    AnyCohort as AnyCohort,
+    AnyData as AnyData,
+    Histories as Histories,
+    Rows as Rows,
+    Transitions as Transitions,
+    TreatmentData as TreatmentData,
+    check_weighting as check_weighting,
+    downstream_order as downstream_order,
+)
+from jaxipw.core._timeline import (
+    Points as Points,
+    Timeline as Timeline,
+    build_timeline as build_timeline,
+    count as count,
     previous as previous,
     read as read,
     running_product as running_product,
     running_sum as running_sum,
     sum_into as sum_into,
     take as take,
-)
-from jaxipw.core._timeline import (
-    Points as Points,
-    Timeline as Timeline,
-    build_timeline as build_timeline,
-)
-from jaxipw.core._treatment import (
-    TreatmentData as TreatmentData,
-    balancing_weight as balancing_weight,
-    fitted_propensity as fitted_propensity,
-    known_weights as known_weights,
-    population_at as population_at,
-    truncated as truncated,
-    weighted_at as weighted_at,
-    with_weights as with_weights,
 )
 from jaxipw.core.estimators._censoring import (
     chance_of_staying as chance_of_staying,
@@ -100,7 +83,22 @@ from jaxipw.core.estimators._robust_terms import Terms as Terms
 from jaxipw.core.estimators._separable import (
     EFFECTS as EFFECTS,
     SEPARABLE_EFFECTS as SEPARABLE_EFFECTS,
+    mixed_incidence as mixed_incidence,
 )
+
+if TYPE_CHECKING:
+    from jaxipw.pipeline import (
+        cif,
+        cumulative_hazard,
+        fit_propensity,
+        log_rank,
+        occupation,
+        separable_cif,
+        survival,
+        time_in_state,
+        time_lost,
+        weights,
+    )
 
 __all__ = [
     "Cohort",
@@ -115,6 +113,14 @@ __all__ = [
     "time_lost",
     "weights",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The public functions run the whole pipeline, which is built on this package."""
+    if name not in __all__:
+        raise AttributeError(f"module 'jaxipw.core' has no attribute {name!r}")
+    globals()[name] = getattr(import_module("jaxipw.pipeline"), name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

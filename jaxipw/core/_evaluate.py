@@ -1,4 +1,4 @@
-"""The second stage: any quantity, from data whose weights are known."""
+"""The second stage: any quantity, from weighted rows."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,18 +8,13 @@ from jaxtyping import Array, Float
 
 from jaxipw._util.errors import InputError
 from jaxipw._util.options import one_of
-from jaxipw.core._cohort import Cohort
-from jaxipw.core._counts import count
-from jaxipw.core._histories import Histories
 from jaxipw.core._registry import OF_CAUSES, OF_STATES, Estimates, Quantity
-from jaxipw.core._timeline import Points
-from jaxipw.core._treatment import known_weights
+from jaxipw.core._rows import AnyCohort, Cohort, Histories
+from jaxipw.core._timeline import Points, count
 from jaxipw.core.estimators._doubly_robust import robust_estimates
 from jaxipw.core.estimators._markov import transition_hazards
 from jaxipw.core.estimators._nelson_aalen import hazards, weighted_curves
 from jaxipw.core.estimators._occupation import flows
-
-AnyCohort = Cohort | Histories
 
 
 def evaluate(quantity: Quantity, data: AnyCohort, points: Points) -> Estimates:
@@ -29,7 +24,7 @@ def evaluate(quantity: Quantity, data: AnyCohort, points: Points) -> Estimates:
 def evaluate_all(
     quantities: Sequence[Quantity], data: AnyCohort, points: Points
 ) -> dict[str, Estimates]:
-    if isinstance(data, Cohort) and data.is_mean_of_terms:
+    if isinstance(data, Cohort) and data.is_doubly_robust:
         return robust_estimates(quantities, data, points)
     curves = weighted_curves(data) if isinstance(data, Cohort) else flows(data, points)
     return {each.name: each.function(curves, points) for each in quantities}
@@ -40,8 +35,8 @@ def jumps(
 ) -> tuple[Float[Array, "transition slot"], Float[Array, "transition slot"]]:
     """Those of the hazard of each cause or transition, and the weight at risk of it."""
     if isinstance(data, Histories):
-        return transition_hazards(known_weights(data)[data.subject], data)
-    counts = count(data.timeline, known_weights(data), data.n_causes)
+        return transition_hazards(data.row_weight, data)
+    counts = count(data.timeline, data.row_weight, data.n_causes)
     return hazards(counts)[0], jnp.broadcast_to(counts.at_risk, counts.events.shape)
 
 
@@ -64,7 +59,7 @@ def supported(quantity: Quantity, data: AnyCohort, call: str | None = None) -> Q
 
 
 def ruled_out_by(quantity: Quantity, data: AnyCohort) -> str | None:
-    if data.is_mean_of_terms and quantity.by_subject is None:
+    if data.is_doubly_robust and quantity.by_subject is None:
         return 'method="doubly-robust"'
     if not quantity.with_censoring and isinstance(data, Cohort) and data.censoring is not None:
         return "censoring="

@@ -1,93 +1,108 @@
-"""Everything that is fitted before a curve is drawn."""
+"""The first stage: the models of some data, and the weights that they give."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, PyTree
 
-from jaxipw.core._cohort import Cohort
-from jaxipw.core._cox import CoxProblem, CoxReport
-from jaxipw.core._treatment import AnyData, TreatmentData
-from jaxipw.propensity import Solution, Status, solve
+from jaxipw.core._analysis import Analysis
+from jaxipw.core._rows import AnyData, Cohort, TreatmentData
+from jaxipw.models import CoxModel, Model, Treatment, following
 
-
-class Outcome(NamedTuple):
-    """How the fits of a replicate ended."""
-
-    failed: Bool[Array, ""]
-    at_limit: Bool[Array, ""]  # a parameter is infinite or not identified, but the curves stand
+Thetas = dict[str, PyTree]  # each model's parameters, under its name
 
 
-def solve_propensity(
-    data: TreatmentData, start: PyTree = None, spare: Bool[Array, " feature"] | None = None
-) -> Solution:
-    if not data.estimates_propensity:
-        return Solution(jnp.zeros(0), jnp.array(Status.CONVERGED), data.arm < 0)
-    if start is None:
-        start = data.estimator.running_model.init(len(data.design), data.n_arms)
-    return solve(data.equations(start, spare))
+def models_of(data: TreatmentData) -> dict[str, Model]:
+    """In the order in which they are solved."""
+    return {"propensity": treatment_model(data), **cox_models(data)}
 
 
-def solve_cox(data: AnyData) -> tuple[AnyData, dict[str, CoxReport]]:
-    """The data with their Cox models fitted, starting from any that they hold."""
-    if not (isinstance(data, Cohort) and data.has_cox):
-        return data, {}
-    fitted, reports = {}, {}
-    for name, problem in _cox_problems(data).items():
-        fitted[name], reports[name] = problem.fit(data.cox[name].coefficients if data.cox else None)
-    return replace(data, cox=fitted), reports
+def weighted(thetas: Thetas, data: AnyData) -> AnyData:
+    """The data with every model's factor at these parameters, as the estimators take them."""
+    treatment, theta = treatment_model(data), thetas["propensity"]
+    population = treatment.population(theta) if data.is_doubly_robust else None
+    return with_hazards(thetas, with_factor(data, treatment.factor(theta), population))
 
 
-def follow_cox(data: AnyData, case_weight: Float[Array, " subject"]) -> AnyData:
-    """The data with their fitted Cox models moved, to first order, to other case weights."""
-    if not (isinstance(data, Cohort) and data.has_cox):
-        return data
-    problems = _cox_problems(data.with_case_weight(case_weight))
+def with_factor(data: AnyData, factor: Any, population: Any = None) -> AnyData:
+    """The second stage sees nothing of the treatment model, so its programs outlast a change."""
     return replace(
-        data, cox={name: each.step_from(data.cox[name]) for name, each in problems.items()}
+        data,
+        design=data.design[:0],
+        standardise=None,
+        known_propensity=None,
+        known_weight=None,
+        case_weight=data.sampled,
+        factor=factor,
+        population=population,
+        analysis=Analysis.once_weighted(data.analysis.method),
     )
 
 
-def holding(data: AnyData) -> AnyData:
-    """For the public functions, so that their derivatives are those of naive errors."""
-    return replace(data, cox_rule="hold") if isinstance(data, Cohort) else data
-
-
-def with_coefficients(data: AnyData, coefficients: dict[str, Array]) -> AnyData:
-    """The data with Cox models that were fitted to them before."""
-    if not (isinstance(data, Cohort) and data.has_cox):
+def with_hazards(thetas: Thetas, data: AnyData) -> AnyData:
+    """Those of the Cox models that have parameters here. The others stay as they are."""
+    models = {name: each for name, each in cox_models(data).items() if name in thetas}
+    if not models:
         return data
-    problems = _cox_problems(data).items()
-    return replace(data, cox={name: each.at(coefficients[name]) for name, each in problems})
+    hazards: Any = {"hazards": {name: each.factor(thetas[name]) for name, each in models.items()}}
+    return replace(data, **hazards)
 
 
-def following(cohort: Cohort) -> Cohort:
-    """For the public functions, so that their derivatives are those of corrected errors."""
-    return replace(cohort, cox_rule="follow" if cohort.has_cox else "hold")
+def with_hazards_following(data: AnyData) -> AnyData:
+    """The same hazards, but with the derivatives in the case weights that refitting would give."""
+    if not isinstance(data, Cohort):
+        return data
+    models = cox_models(data).items()
+    return with_hazards({k: following(x, data.hazards[k].coefficients) for k, x in models}, data)
 
 
-def fit_models(data: AnyData, start: PyTree = None) -> tuple[PyTree, AnyData, Outcome]:
-    """Theta, the data with their Cox models, and how the fits ended."""
-    solution = solve_propensity(data, start)
-    data, reports = solve_cox(data)
-    failed = (solution.status >= Status.SEPARATED) | _has_empty_arm(data)
-    at_limit = solution.status != Status.CONVERGED
-    for report in reports.values():
-        failed |= jnp.any(report.status >= Status.SINGULAR)
-        at_limit |= jnp.any(report.status != Status.CONVERGED)
-    return solution.theta, data, Outcome(failed, at_limit & ~failed)
-
-
-def _cox_problems(cohort: Cohort) -> dict[str, CoxProblem]:
-    problems = {"censoring": CoxProblem.of_censoring(cohort)}
-    return (
-        problems
-        if cohort.outcome is None
-        else problems | {"outcome": CoxProblem.of_outcome(cohort)}
+def treatment_model(data: TreatmentData, spare: Bool[Array, " feature"] | None = None) -> Treatment:
+    return Treatment(
+        model=data.analysis.running_model,
+        estimand=data.analysis.estimand,
+        truncate=data.analysis.truncate,
+        n_arms=data.n_arms,
+        design=data.design,
+        arm=data.arm,
+        case_weight=data.case_weight,
+        known_scores=data.known_propensity,
+        known_weight=data.known_weight,
+        spare=spare,
     )
 
 
-def _has_empty_arm(data: TreatmentData) -> Bool[Array, ""]:
-    in_arm = data.arm[None] == jnp.arange(data.n_arms)[:, None]
-    return ~jnp.all(jnp.any(in_arm & data.has_weight[None], axis=1))
+def cox_models(data: TreatmentData) -> dict[str, CoxModel]:
+    """The doubly robust estimator has a model of censoring even if it has no covariates."""
+    if not (isinstance(data, Cohort) and data.has_cox):
+        return {}
+    outcome = {} if data.outcome is None else {"outcome": outcome_model(data)}
+    return {"censoring": censoring_model(data), **outcome}
+
+
+def censoring_model(cohort: Cohort) -> CoxModel:
+    """At a tie events come first, so whoever has one is no longer at risk of censoring.
+
+    A common end of study censors all who are left in an arm, whatever their covariates. They are at
+    risk until then, but it is no event of this model.
+    """
+    timeline, censored = cohort.timeline, cohort.timeline.status == 0
+    if cohort.revision.allows_common_end:
+        in_arm = cohort.arm[None] == jnp.arange(cohort.n_arms)[:, None]
+        ends = jnp.where(in_arm & (cohort.sampled > 0)[None], timeline.exit[None], 0)
+        censored &= timeline.exit != jnp.max(ends, axis=1)[cohort.arm]
+    last, grouped = timeline.survived, None
+    if cohort.at_large_jump is not None:
+        grouped = censored & cohort.at_large_jump
+        last = jnp.where(grouped & (last > 0), last - 1, last)
+    features = cohort.design[:0] if cohort.censoring is None else cohort.censoring
+    return _cox_model(cohort, features, failed=censored[None], last=last, grouped=grouped)
+
+
+def outcome_model(cohort: Cohort) -> CoxModel:
+    failed = cohort.timeline.status[None] == jnp.arange(1, cohort.n_causes + 1)[:, None]
+    return _cox_model(cohort, cohort.outcome, failed=failed, last=cohort.timeline.exit)
+
+
+def _cox_model(cohort: Cohort, features: Any, **events: Any) -> CoxModel:
+    return CoxModel(cohort.timeline, features, cohort.arm, cohort.n_arms, cohort.sampled, **events)

@@ -29,6 +29,7 @@ class Quantity:
         falls: Whether events lower it.
         is_step: Whether it is constant between event times.
         is_curve: Whether its axes are as above, so that it can be contrasted and drawn.
+        is_within_arm: Whether an arm's value rests on its own rows alone, as shortcuts may assume.
         is_stored: Whether a bootstrap keeps it from the start. That is part of a checkpoint's
             format, so a new quantity is not, and is resampled when it is first asked for.
         is_finite: Whether a replicate in which it is infinite or NaN anywhere has failed.
@@ -49,6 +50,7 @@ class Quantity:
     falls: bool = False
     is_step: bool = True
     is_curve: bool = True
+    is_within_arm: bool = False
     is_stored: bool = False
     is_finite: bool = True
     with_censoring: bool = True

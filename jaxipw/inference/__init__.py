@@ -6,7 +6,6 @@ from jaxipw.inference._bands import (
     largest_of,
     normal_errors,
 )
-from jaxipw.inference._by_unit import naive_moments
 from jaxipw.inference._correction import (
     BySubject,
     Correction,
@@ -16,16 +15,28 @@ from jaxipw.inference._correction import (
 )
 from jaxipw.inference._few_events import (
     FEW_EVENTS,
-    Evidence,
+    EventCounts,
     ExactLimits,
     Term,
-    effective_number,
+    exact_arm_limits,
+    exact_contrast_limits,
+    exact_separable_limits,
     excess_weight,
-    of_contrasts,
-    of_each_arm,
-    of_separable_effects,
 )
 from jaxipw.inference._imputation import pooled, pooled_test
+from jaxipw.inference._influence import (
+    Moments,
+    OfFunction,
+    OfQuantity,
+    Response,
+    Variance,
+    arm_covariance,
+    influence,
+    moments_by_unit,
+    no_nudge,
+    nudged,
+    passes_at_once,
+)
 from jaxipw.inference._intervals import (
     OF_SURVIVAL,
     SCALES,
@@ -42,31 +53,26 @@ from jaxipw.inference._intervals import (
     limits,
     p_value,
 )
-from jaxipw.inference._linear_system import has_chain, linear_system
-from jaxipw.inference._null import UnderNull, equality, of_log_rank, of_time_lost
-from jaxipw.inference._passes import arm_covariance, influence, moments_by_cell, moments_by_unit
 from jaxipw.inference._resampling import (
     GROUPS,
     JACKKNIFE,
     MOST_UNITS,
     SCHEMES,
     Draws,
-    Original,
-    jackknife_factor,
+    deviations,
     moments_of,
-    parameters,
-    replicate_bytes,
-    resample,
+    multipliers,
 )
-from jaxipw.inference._response import (
-    Moments,
-    OfFunction,
-    OfQuantity,
-    Response,
-    no_nudge,
-    passes_at_once,
+from jaxipw.inference._tests import (
+    Contrasts,
+    UnderNull,
+    equality,
+    of_log_rank,
+    of_time_lost,
+    wald_test,
 )
-from jaxipw.inference._variance import (
+from jaxipw.inference.shortcuts._chains import can_chain, linear_system, naive_moments
+from jaxipw.inference.shortcuts._sweep import (
     Steps,
     Swept,
     can_sweep,
@@ -75,7 +81,6 @@ from jaxipw.inference._variance import (
     martingale,
     sweep,
 )
-from jaxipw.inference._wald import Contrasts, wald_test
 
 __all__ = [
     "FEW_EVENTS",
@@ -92,13 +97,12 @@ __all__ = [
     "Contrasts",
     "Correction",
     "Draws",
-    "Evidence",
+    "EventCounts",
     "ExactLimits",
     "Linearised",
     "Moments",
     "OfFunction",
     "OfQuantity",
-    "Original",
     "Response",
     "Sensitivity",
     "Steps",
@@ -106,46 +110,44 @@ __all__ = [
     "Term",
     "Transform",
     "UnderNull",
+    "Variance",
     "against_reference",
     "all_but",
     "arm_covariance",
+    "can_chain",
     "can_sweep",
     "compare",
     "correction_alone",
     "covariance_over_time",
     "critical_value",
+    "deviations",
     "each_arm",
-    "effective_number",
     "equality",
+    "exact_arm_limits",
+    "exact_contrast_limits",
+    "exact_separable_limits",
     "excess_weight",
-    "has_chain",
     "has_identity",
     "has_steps",
     "influence",
-    "jackknife_factor",
     "largest_deviations",
     "largest_of",
     "limits",
     "linear_system",
     "martingale",
-    "moments_by_cell",
     "moments_by_unit",
     "moments_of",
+    "multipliers",
     "naive_moments",
     "no_nudge",
     "normal_errors",
-    "of_contrasts",
-    "of_each_arm",
+    "nudged",
     "of_log_rank",
-    "of_separable_effects",
     "of_time_lost",
     "p_value",
-    "parameters",
     "passes_at_once",
     "pooled",
     "pooled_test",
-    "replicate_bytes",
-    "resample",
     "sensitivity",
     "sweep",
     "wald_test",

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxipw.inference._response import Response, by_cluster, no_nudge, of_arm, to_subjects
+from jaxipw.inference._influence import Response, by_cluster, no_nudge, of_arm, to_subjects
 
 _NEGLIGIBLE = 1e-11  # an eigenvalue of correlations: its square root would magnify rounding errors
 

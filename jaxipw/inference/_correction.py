@@ -3,7 +3,7 @@
 With J the derivative of an estimate in theta, C its covariance with theta and Sigma that of theta,
 the correction to its variance is `2 J.C + J Sigma J'`. J and C are both changes of the estimate as
 the weights move in some direction, so the second stage finds the correction by pushing directions
-through the estimator, two at a time. In general that takes a pair for each parameter.
+through the analysis, two at a time. In general that takes a pair for each parameter.
 
 The likelihood identity halves this. For the ATE with equal case weights and no truncation, a
 weight's derivative in theta is that weight times the gradient of minus the log likelihood. Under
@@ -19,8 +19,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxipw._backend import combine, namespace
-from jaxipw.core import TreatmentData, balancing_weight, population_at
-from jaxipw.propensity import is_built_in_linear, is_plain_likelihood
+from jaxipw.core import TreatmentData, treatment_model
+from jaxipw.models import is_built_in_linear, is_plain_likelihood
 
 BySubject = Float[Any, "parameter subject"]
 Matrix = Float[Any, "parameter parameter"]
@@ -37,9 +37,9 @@ class Sensitivity(NamedTuple):
 
 def has_identity(data: TreatmentData) -> bool:
     """Whether the likelihood identity holds, provided that the case weights are equal."""
-    estimator = data.estimator
-    is_plain = estimator.estimand == "ate" and not estimator.truncate
-    return is_plain and data.estimates_propensity and is_plain_likelihood(estimator.model)
+    analysis = data.analysis
+    is_plain = analysis.estimand == "ate" and not analysis.truncate
+    return is_plain and data.estimates_propensity and is_plain_likelihood(analysis.model)
 
 
 def sensitivity(
@@ -49,10 +49,11 @@ def sensitivity(
     with_influence: bool = True,
 ) -> Sensitivity:
     """At the fitted theta. Only a built-in linear model can do without the influence."""
-    equations = data.equations(theta, spare)
+    treatment = treatment_model(data, spare)
+    equations = treatment.around(theta)
 
     def balancing(point: Array) -> Float[Array, " subject"]:
-        return balancing_weight(equations.unravel(point), data)
+        return treatment.factor(equations.unravel(point))
 
     if is_built_in_linear(equations.model):
         slopes = jax.jacfwd(balancing)(equations.start).T
@@ -64,8 +65,8 @@ def sensitivity(
     covariance = equations.covariance(inverse) if influence is None else influence @ influence.T
     form = covariance - (inverse + inverse.T) * jnp.max(equations.share)
     of_population = None
-    if data.is_mean_of_terms and data.estimator.estimand == "overlap":
-        of_population = jax.jacfwd(lambda x: population_at(equations.unravel(x), data))(
+    if data.is_doubly_robust and data.analysis.estimand == "overlap":
+        of_population = jax.jacfwd(lambda x: treatment.population(equations.unravel(x)))(
             equations.start
         ).T
     return Sensitivity(slopes, influence, covariance, form, of_population)
@@ -81,7 +82,7 @@ class Correction(NamedTuple):
     influence: BySubject | None
     axes: Float[Any, "pair 2 parameter"]
     mix: Float[Any, "pair 2 2"]
-    lean: Float[Any, ""]  # of the second direction, toward a parameter's influence
+    influence_coefficient: Float[Any, ""]  # of a parameter's influence, in the second
     n_pairs: Int[Any, ""]
     population_slopes: BySubject | None = None
 
@@ -91,8 +92,15 @@ class Correction(NamedTuple):
         xp, size = namespace(found.covariance), len(found.covariance)
         axes = xp.stack([xp.eye(size), found.covariance], axis=1)
         mix = np.tile([[0, 0.5], [0.5, 0]], (size, 1, 1))
-        numbers = np.float64(2), np.int32(n_parameters)
-        return cls(found.slopes, found.influence, axes, mix, *numbers, found.population_slopes)
+        return cls(
+            slopes=found.slopes,
+            influence=found.influence,
+            axes=axes,
+            mix=mix,
+            influence_coefficient=np.float64(2),
+            n_pairs=np.int32(n_parameters),
+            population_slopes=found.population_slopes,
+        )
 
     @classmethod
     def by_identity(cls, found: Sensitivity, n_parameters: int) -> "Correction":
@@ -120,7 +128,10 @@ class Correction(NamedTuple):
             return lambda pair: every[pair]
 
         def of_pair(pair: Int[Array, ""]) -> Float[Array, "2 subject"]:
-            leaning = jnp.array([[0.0], [1.0]]) * (self.lean * influence[pair] * balancing)[None]
+            leaning = (
+                jnp.array([[0.0], [1.0]])
+                * (self.influence_coefficient * influence[pair] * balancing)[None]
+            )
             return combine(jnp.asarray(self.axes)[pair], self.slopes) + leaning
 
         return of_pair

@@ -25,7 +25,7 @@ _LARGEST_LOG = 500.0
 _BLOCK = 2**13
 
 
-class Evidence(NamedTuple):
+class EventCounts(NamedTuple):
     """What some arms' estimates rest on. The fields broadcast against each other."""
 
     events: Int[Any, "*cell"]  # counted at least as far as `FEW_EVENTS`
@@ -34,7 +34,7 @@ class Evidence(NamedTuple):
     falls: Any = False  # whether the events lower the estimate, as they do survival
 
     @staticmethod
-    def weakest(imputations: Sequence["Evidence"]) -> "Evidence":
+    def weakest(imputations: Sequence["EventCounts"]) -> "EventCounts":
         """The fewest events in any of them, with the mean number followed where they are few."""
         if len(imputations) == 1:
             return imputations[0]
@@ -49,7 +49,7 @@ class Term(NamedTuple):
 
     estimate: Values
     se: Values
-    evidence: Evidence
+    evidence: EventCounts
     slope: Any = 1.0
     # What the arm's other curves take of the same ceiling, and a bound on the error of that.
     taken: Any = 0.0
@@ -91,7 +91,7 @@ class ExactLimits:
             self._rest -= np.where(term.is_few, own**2, 0)
         self._rest = np.maximum(self._rest, 0)
 
-    def mend(self, lower: Values, upper: Values, z: Any) -> None:
+    def replace_limits(self, lower: Values, upper: Values, z: Any) -> None:
         """Overwrite the limits that were set `z` standard errors from the estimates."""
         z, every = np.broadcast_to(z, self._shape)[self._cells], np.arange(len(self._estimate))
         for limit, sign in (lower, -1.0), (upper, 1.0):
@@ -100,7 +100,7 @@ class ExactLimits:
             moved = self._estimate * factor if self._is_ratio else self._estimate + move
             limit[self._cells] = moved
 
-    def mend_p_values(self, p_value: Values, df: Any) -> None:
+    def replace_p_values(self, p_value: Values, df: Any) -> None:
         """Overwrite each with 1 minus the level at which the interval reaches no effect."""
         if not len(self._estimate):
             return
@@ -141,8 +141,8 @@ class ExactLimits:
 class _SharingLimits(ExactLimits):
     """An arm's causes, or states, share one ceiling. Each leaves room for the others' limits."""
 
-    def mend(self, lower: Values, upper: Values, z: Any) -> None:
-        super().mend(lower, upper, z)
+    def replace_limits(self, lower: Values, upper: Values, z: Any) -> None:
+        super().replace_limits(lower, upper, z)
         *leading, _, time = self._cells
         taken = lower[*leading, :, time].sum(axis=1) - lower[self._cells]
         room = np.maximum(self._terms[0].evidence.ceiling - taken, self._estimate)
@@ -222,12 +222,12 @@ def _once_a_run(quantile: Callable[..., Values], *arguments: Values) -> Values:
     return quantile(*(each[is_new] for each in arguments))[np.cumsum(is_new) - 1]
 
 
-def of_each_arm(estimate: Values, se: Values, evidence: Evidence) -> ExactLimits:
+def exact_arm_limits(estimate: Values, se: Values, evidence: EventCounts) -> ExactLimits:
     """For estimates by arm, curve and time."""
     return _SharingLimits(estimate, se, [Term(estimate, se, evidence)])
 
 
-def of_contrasts(
+def exact_contrast_limits(
     estimate: Values, se: Values, arms: Term, is_ratio: bool = False, reference: int = 0
 ) -> ExactLimits:
     """For the contrasts of every other arm with the reference, given by arm, cause and time."""
@@ -239,7 +239,7 @@ def of_contrasts(
     return ExactLimits(estimate, se, [others, base._replace(slope=-1.0)], is_ratio)
 
 
-def of_separable_effects(estimate: Values, se: Values, arms: Term, compared: int) -> ExactLimits:
+def exact_separable_limits(estimate: Values, se: Values, arms: Term, compared: int) -> ExactLimits:
     """For the direct, indirect and total effects, given the incidence by arm, cause and time.
 
     To first order the direct effect is the total one. The indirect effect is the compared arm's
@@ -295,18 +295,3 @@ def excess_weight(
 
     sums: Any = sum(map(tally, blocks))
     return xp.maximum(sums[:-1] / typical[:, None] / xp.maximum(sums[-1:], 1e-300), 1)
-
-
-def effective_number(
-    at_risk: Float[Any, "*cell"],
-    survival: Float[Any, "*cell"],
-    whole: Float[Any, "*cell"],
-    typical: Float[Any, "*cell"],
-) -> Float[Any, "*cell"]:
-    """How many subjects of `typical` weight, all followed, would leave this weight at risk.
-
-    It is at least 1, and at most what the `whole` weight of the arm allows. In NumPy or in JAX.
-    """
-    xp = namespace(at_risk)
-    followed = xp.minimum(at_risk / xp.maximum(survival, 1e-100), whole)
-    return xp.maximum(followed / typical, 1)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxipw.inference._intervals import Cells, Linearised, Transform
-from jaxipw.inference._wald import ByTest, Contrasts, wald_test
+from jaxipw.inference._tests import ByTest, Contrasts, wald_test
 
 
 def pooled(results: Sequence[Linearised], transform: Transform) -> Linearised:

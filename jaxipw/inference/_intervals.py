@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 
 from jaxipw._util.host import empty, in_blocks
 from jaxipw._util.options import between
-from jaxipw.inference._response import Moments, of_arm
+from jaxipw.inference._influence import Moments, of_arm
 
 Cells = Float[np.ndarray, "*arm cause time"]
 

@@ -36,7 +36,7 @@ class Comparer:
     operands: Mapping[int, Operand]
     constants: list[Any]
     rows: Rows
-    doubts: list[str]
+    warnings: list[str]
 
     def compare(self, name: str, left: Any, right: Any) -> Any:
         if not _is_column(left):
@@ -83,7 +83,7 @@ class Comparer:
         if (operand := self.operands.get(id(column))) is not None:
             column = operand.stored
         elif len(column) == len(self.rows.index) and (lost := np.asarray(pd.isna(column))).any():
-            self.doubts.append(
+            self.warnings.append(
                 f"compares a value that is undefined in {self.rows.name(lost)}, which counts as "
                 "neither equal, less nor greater."
             )
@@ -134,4 +134,4 @@ class Comparer:
         if ranks:
             raise ValueError(f"there is no level {show(unknown[0])} among {listing(levels, 20)}")
         hint = suggest(unknown[0], levels)
-        self.doubts.append(f"looks for {listing(unknown)}, which no {self.rows.noun} has.{hint}")
+        self.warnings.append(f"looks for {listing(unknown)}, which no {self.rows.noun} has.{hint}")

@@ -117,7 +117,7 @@ class Evaluator:
     """Computes one expression.
 
     Attributes:
-        doubts: What the user should be told about it.
+        warnings: What the user should be told about it.
         widest: The most columns that any call in it asked for.
     """
 
@@ -135,8 +135,8 @@ class Evaluator:
         self._operands = {id(operands[name].series): operands[name] for name in names}
         self._check_width = check_width
         constants = [node.value for node in nodes if isinstance(node, ast.Constant)]
-        self.doubts: list[str] = []
-        self._comparer = Comparer(self._operands, constants, rows, self.doubts)
+        self.warnings: list[str] = []
+        self._comparer = Comparer(self._operands, constants, rows, self.warnings)
         self.widest = 0
 
     def evaluate(self) -> Any:

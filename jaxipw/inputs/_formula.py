@@ -151,7 +151,9 @@ class Formula:
             check = partial(check_size, self.option, n_subjects=size)
             evaluator = Evaluator(self.factors[title], operands, rows, check)
             value = evaluator.evaluate()
-            notes.extend(f"{self.option}: {show(title)} {doubt}" for doubt in evaluator.doubts)
+            notes.extend(
+                f"{self.option}: {show(title)} {warning}" for warning in evaluator.warnings
+            )
             if isinstance(value, Basis):
                 return value, value.width
             value = _plain(value, size)

@@ -7,26 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxipw._util.options import one_of
-from jaxipw.inference import (
-    OF_SURVIVAL,
-    SCALES,
-    TRANSFORMS,
-    TRANSFORMS_OF,
-    Cells,
-    Evidence,
-    Moments,
-    Term,
-    against_reference,
-    compare,
-    critical_value,
-    each_arm,
-    limits,
-    of_contrasts,
-    of_each_arm,
-)
+from jaxipw.inference import Cells, EventCounts, Moments, compare
+from jaxipw.pipeline import Intervals, intervals, transforms_for
 from jaxipw.replicates import Job, Outputs
 from jaxipw.simulation._grid import Scenario, label_of
-from jaxipw.simulation._performance import Intervals
 from jaxipw.simulation._pilot import Numbers
 from jaxipw.simulation._procedures import EVIDENCE, Inputs, Plan
 from jaxipw.simulation._truth import Truth
@@ -56,7 +40,7 @@ class Cell:
         return {"n": self.n, **scenario, "analysis": self.analysis}
 
     def job(self, seed: int) -> Job:
-        plan, inputs = self.plan, Inputs(self.times, self.numbers, self.plan.estimator)
+        plan, inputs = self.plan, Inputs(self.times, self.numbers, self.plan.analysis)
         size = plan.bytes_per_replicate
         return Job(plan, inputs, self.replicates, seed, size, optional=EVIDENCE, code=plan.code)
 
@@ -85,28 +69,13 @@ class Cell:
         moments = Moments(*self.outputs[procedure].swapaxes(0, 1))
         refits = self.outputs.get("refits") if procedure == "jackknife" else None
         df = None if refits is None else refits[:, None, None, None] - 1
-        quantity, z = self.plan.quantity, critical_value(level, df)
-        estimate, se, *_ = each_arm(*moments[:2])
-        evidence = None if transform == "plain" else self._evidence(procedure)
-        if scale is None:
-            allowed, what = TRANSFORMS_OF[quantity.scale], "transform"
-            exact = evidence and of_each_arm(estimate, se, evidence)
+        allowed = transforms_for(self.plan.quantity, scale)
+        if transform is None or isinstance(transform, Usual):
+            name = next(iter(allowed))
         else:
-            is_ratio = one_of("scale", scale, SCALES) == "ratio"
-            allowed, what = ["log", "plain"] if is_ratio else ["plain"], f"For a {scale}, transform"
-            arms = evidence and Term(estimate, se, evidence)
-            estimate, se = (x[:, 1:] for x in against_reference(moments, scale)[:2])
-            exact = arms and of_contrasts(estimate, se, arms, is_ratio)
-        is_usual = transform is None or isinstance(transform, Usual)
-        name = allowed[0] if is_usual else one_of(what, transform, allowed)
-        lower, upper = limits(
-            estimate, z * se, (OF_SURVIVAL if quantity.falls else TRANSFORMS)[name]
-        )
-        if exact:
-            exact.mend(lower, upper, z)
-        if scale is None and name == "log" and quantity.scale == "probability":
-            np.minimum(upper, 1, out=upper, where=estimate <= 1)
-        return Intervals(estimate, se, lower, upper)
+            name = one_of(f"For a {scale}, transform" if scale else "transform", transform, allowed)
+        counts = None if transform == "plain" else self._evidence(procedure)
+        return intervals(moments, counts, self.plan.quantity, level, allowed[name], scale, df)
 
     def estimates(self, procedure: str, scale: str | None) -> Cells:
         return _on(scale, self.outputs[procedure][:, 0])
@@ -120,13 +89,13 @@ class Cell:
         shrunk = self.truth.value + (draws - self.truth.value) / np.sqrt(len(draws))
         return value, _on(scale, shrunk).std(axis=0, ddof=1)
 
-    def _evidence(self, procedure: str) -> Evidence | None:
+    def _evidence(self, procedure: str) -> EventCounts | None:
         if "events" not in self.outputs:
             return None
         quantity = self.plan.quantity
         followed = self.outputs["followed_oracle" if procedure == "oracle" else "followed"]
         ceiling = {"probability": 1.0, "hazard": np.inf}.get(quantity.scale, self.times)
-        return Evidence(self.outputs["events"], followed, ceiling, quantity.falls)
+        return EventCounts(self.outputs["events"], followed, ceiling, quantity.falls)
 
 
 def _on(scale: str | None, curves: Cells) -> Cells:

@@ -64,7 +64,7 @@ def notes_on(cells: list[Cell]) -> list[tuple[str, bool]]:
         )
         notes.append((text, max(counts) > _RARE * each))
     if own_cells := [cell for cell in ran if cell.plan.own and not cell.truth.is_given]:
-        estimands = sorted({cell.plan.estimator.estimand.upper() for cell in own_cells})
+        estimands = sorted({cell.plan.analysis.estimand.upper() for cell in own_cells})
         text = (
             f"Your estimator is scored against the design's own {' or '.join(estimands)}. If that "
             "is not its target, name another in estimand=, or give the true values as truth=."
@@ -95,17 +95,17 @@ def describe(name: str, cells: list[Cell], seed: int) -> Summary:
     if len(analyses) == 1:
         return Summary("Simulation study", facts | usual, notes=notes)
     rows = [[str(analysis), *own.values()] for analysis, own in analyses.items()]
-    return Summary("Simulation study", facts, [["Analysis", *usual], *rows], notes)
+    return Summary("Simulation study", facts, [["Choices", *usual], *rows], notes)
 
 
 def _of_analysis(cell: Cell) -> dict[str, str]:
-    plan, estimator = cell.plan, cell.plan.estimator
-    target = f"for the {estimator.estimand.upper()}"
+    plan, analysis = cell.plan, cell.plan.analysis
+    target = f"for the {analysis.estimand.upper()}"
     resamples = f" ({plan.bootstrap:,} resamples)" if plan.bootstrap else ""
     return {
-        "Estimator": plan.own.name if plan.own else f"{estimator.method}, {target}",
+        "Estimator": plan.own.title if plan.own else f"{analysis.method}, {target}",
         "Truth": "as given" if cell.truth.is_given else f"the design's, {target}",
-        "Propensity": repr(estimator.model),
+        "Propensity": repr(analysis.model),
         "Procedures": ", ".join(plan.procedures).replace("bootstrap", f"bootstrap{resamples}"),
     }
 

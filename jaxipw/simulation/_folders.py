@@ -75,7 +75,7 @@ class Folders:
 
 def settings_of(cell: Cell) -> dict[str, Any]:
     """What identifies a cell to its checkpoint. Code is known by what it computes."""
-    plan, estimator = cell.plan, cell.plan.estimator
+    plan, analysis = cell.plan, cell.plan.analysis
     # These are left out where they say nothing, as they are in checkpoints older than they.
     unusual = {
         "scenario": _scenario(cell),
@@ -87,10 +87,10 @@ def settings_of(cell: Cell) -> dict[str, Any]:
         "revision": plan.revision.number,
         "n": plan.n,
         "times": cell.times.tolist(),
-        "propensity": type(estimator.model).__qualname__,
-        "estimand": estimator.estimand,
-        "method": estimator.method,
-        "truncate": estimator.truncate or None,
+        "propensity": type(analysis.model).__qualname__,
+        "estimand": analysis.estimand,
+        "method": analysis.method,
+        "truncate": analysis.truncate or None,
         **{
             name: getattr(plan, name)
             for name in ("covariates", "censoring", "outcome", "procedures", "bootstrap")

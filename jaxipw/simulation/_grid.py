@@ -33,7 +33,7 @@ _COLUMNS = {
 }
 
 
-class Analysis(NamedTuple):
+class Choices(NamedTuple):
     """The options of `simulate` that say what is done with a data set, as they were given."""
 
     propensity: Any
@@ -52,10 +52,10 @@ class Analysis(NamedTuple):
 class Grid(NamedTuple):
     sizes: list[int]
     scenarios: list[Scenario]
-    analyses: dict[str | None, Analysis]
+    analyses: dict[str | None, Choices]
 
     @classmethod
-    def read(cls, design: Design, n: Any, scenarios: Any, analyses: Any, usual: Analysis) -> "Grid":
+    def read(cls, design: Design, n: Any, scenarios: Any, analyses: Any, usual: Choices) -> "Grid":
         grid = cls(_sizes(n), _scenarios(scenarios), _analyses(analyses, usual))
         _check_count(grid.n_cells)
         _check_keywords(design, list(grid.scenarios[0]))
@@ -126,7 +126,7 @@ def _scenarios(given: Any) -> list[Scenario]:
     return scenarios
 
 
-def _analyses(given: Any, usual: Analysis) -> dict[str | None, Analysis]:
+def _analyses(given: Any, usual: Choices) -> dict[str | None, Choices]:
     if isinstance(usual.procedures, Iterable) and not isinstance(usual.procedures, str):
         usual = usual._replace(procedures=tuple(bounded("procedures", usual.procedures)))
     if given is None:
@@ -139,10 +139,10 @@ def _analyses(given: Any, usual: Analysis) -> dict[str | None, Analysis]:
             "analyses must be a dict from names to dicts of options, such as "
             f'{{"usual": {{}}, "balancing": {{"propensity": "cbps"}}}}, not {given!r}.'
         )
-    analyses: dict[str | None, Analysis] = {}
+    analyses: dict[str | None, Choices] = {}
     for name, options in given.items():
         for option in options:
-            one_of(f"An option of the analysis {name!r}", option, Analysis._fields)
+            one_of(f"An option of the analysis {name!r}", option, Choices._fields)
         analysis = usual._replace(**options)
         if options.get("procedures") is not None and "bootstrap" not in options:
             named = _listed(bounded("procedures", options["procedures"]))

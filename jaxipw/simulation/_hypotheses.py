@@ -1,38 +1,16 @@
 """The tests of `fit.test`, on each data set of a study."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxipw._backend import safe_divide
-from jaxipw.core import (
-    LOG_RANK,
-    OF_CAUSES,
-    Cohort,
-    build_timeline,
-    count,
-    fit_models,
-    locate,
-    weighted_at,
-    weights,
-)
-from jaxipw.inference import (
-    FEW_EVENTS,
-    OfQuantity,
-    UnderNull,
-    arm_covariance,
-    equality,
-    of_log_rank,
-    of_time_lost,
-    passes_at_once,
-    wald_test,
-)
+from jaxipw.core import LOG_RANK, OF_CAUSES, locate
+from jaxipw.inference import Variance, arm_covariance, equality, passes_at_once, wald_test
+from jaxipw.pipeline import Spells, correction_of, null_covariance, response
 from jaxipw.replicates import Outputs
-from jaxipw.simulation._evidence import excess_of
-from jaxipw.simulation._procedures import Inputs, Plan, correction_of
+from jaxipw.simulation._procedures import Inputs, Plan
 
 
 def why_untestable(plan: Plan, of: str) -> str | None:
@@ -60,55 +38,28 @@ class Tests:
         return tested or ["corrected"]
 
     def __call__(self, key: PRNGKeyArray, inputs: Inputs) -> dict[str, Array]:
-        data, cohort = self.plan.draw(key, inputs)
+        trials, outputs = self.plan.fit(key, inputs), {}
+        cohort = trials["fitted"].cohort
         in_arm = (cohort.arm[None] == jnp.arange(cohort.n_arms)[:, None]) & cohort.has_weight[None]
         shortest = jnp.min(jnp.max(jnp.where(in_arm, cohort.time[None], 0), axis=1))
         horizon = jnp.where(jnp.isnan(inputs.times), shortest, inputs.times)
-        quantity = LOG_RANK if self.of == "hazard" else OF_CAUSES["time_lost"]
-        estimated, outputs = fit_models(cohort), {}
+        quantity, end = (
+            (LOG_RANK, None) if self.of == "hazard" else (OF_CAUSES["time_lost"], horizon[0])
+        )
         for name in self.procedures:
-            known = replace(estimated[1], known_propensity=data.propensity)
-            theta, fitted, outcome = fit_models(known) if name == "oracle" else estimated
-            parts = weighted_at(theta, fitted), correction_of(theta, fitted, [name])
-            response = OfQuantity(quantity, *parts, name == "corrected", locate(fitted, horizon))
-            estimate, covariance = arm_covariance(response, passes_at_once(fitted))
-            outputs[name] = jnp.where(outcome.failed, jnp.nan, estimate[..., 0].T)
+            thetas, data, _, status = trial = trials.get(name, trials["fitted"])
+            variance = Variance.CORRECTED if name == "corrected" else Variance.NAIVE
+            correction = correction_of(thetas["propensity"], data, [variance])
+            each = response(quantity, thetas, data, locate(data, horizon), variance, correction)
+            estimate, covariance = arm_covariance(each, passes_at_once(data))
+            outputs[name] = jnp.where(status.failed, jnp.nan, estimate[..., 0].T)
             outputs[f"{name} covariance"] = jnp.moveaxis(covariance[..., 0], -1, 0)
-            outputs[f"{name} null"] = self._under_null(theta, fitted, in_arm, horizon[0])
-        return outputs | {
-            "size": horizon if self.of == "cif" else jnp.max(cohort.case_weight)[None]
-        }
+            spells = Spells.of(trial.weighted)
+            outputs[f"{name} null"] = null_covariance(spells, trial.scores, data, end)
+        return outputs | {"size": jnp.max(cohort.case_weight)[None] if end is None else horizon}
 
     def p_values(self, outputs: Outputs, name: str) -> Float[np.ndarray, "replicate cause"]:
         estimate, covariance, null = (outputs[name + x] for x in ("", " covariance", " null"))
         is_log_rank = self.of == "hazard"
         contrasts = equality(estimate, covariance, null, outputs["size"], sums_to_zero=is_log_rank)
         return wald_test(contrasts)[2]
-
-    def _under_null(
-        self, theta: PyTree, cohort: Cohort, in_arm: Array, horizon: Array
-    ) -> Float[Array, "cause arm arm"]:
-        """What `arms_under_null` gives for a fit, in a form that compiles."""
-        status = cohort.timeline.status
-        if self.of == "cif":
-            status = jnp.where(cohort.time <= horizon, status, 0)
-        timeline = build_timeline(cohort.time, status, 0 * cohort.arm, 1, cohort.entry)
-        weight = jnp.where(in_arm, weights(theta, cohort)[None], 0)
-
-        def counted(weight: Array) -> tuple[Array, Array]:
-            counts = count(timeline, weight, cohort.n_causes)
-            return counts.events, counts.at_risk
-
-        (events, at_risk), (_, squares) = (jax.vmap(counted)(weight**k) for k in (1, 2))
-        worth = jnp.sum(weight, axis=1) / jnp.sum(weight**2, axis=1)
-        hazard = safe_divide(jnp.tensordot(worth, events, 1), (worth @ at_risk)[None])
-        time, any_hazard = jnp.maximum(timeline.time, 0), jnp.sum(hazard, axis=0)
-
-        def of_cause(cause: Array, hazard: Array, excess: Array) -> Float[Array, "arm arm"]:
-            pooled = UnderNull(time, hazard, any_hazard, at_risk, squares * excess[:, None])
-            null = of_log_rank(pooled) if self.of == "hazard" else of_time_lost(pooled, horizon)
-            fewest = jnp.min(jnp.sum(in_arm & (status == cause)[None], axis=1))
-            return jnp.where(fewest < FEW_EVENTS, null, 0)
-
-        excess = excess_of(LOG_RANK, theta, cohort).T
-        return jax.vmap(of_cause)(jnp.arange(1, cohort.n_causes + 1), hazard, excess)

@@ -19,7 +19,7 @@ from jaxipw.replicates import Job, Outputs, Resources, run_all, settings_in, ver
 from jaxipw.simulation._cell import Cell
 from jaxipw.simulation._data import Design
 from jaxipw.simulation._folders import Folders, settings_of
-from jaxipw.simulation._grid import Analysis, Grid
+from jaxipw.simulation._grid import Choices, Grid
 from jaxipw.simulation._hypotheses import Tests
 from jaxipw.simulation._paper import QUANTITIES, PaperDesign, check_strengths
 from jaxipw.simulation._pilot import Pilot, Trials, probe_of
@@ -29,7 +29,7 @@ from jaxipw.simulation._truth import Truth, keywords_of, read_truth, truth_job
 
 
 @dataclass(frozen=True)
-class Lab:
+class StudyRunner:
     """What a study needs to run its data sets again."""
 
     seed: int
@@ -67,7 +67,7 @@ class Setup:
         self._exact: dict[Hashable, Truth] = {}
         self._with_own: dict[Hashable, Plan] = {}
 
-    def run(self, seed: int, resources: Resources) -> tuple[list[Cell], Lab]:
+    def run(self, seed: int, resources: Resources) -> tuple[list[Cell], StudyRunner]:
         with pinned_settings(), resources.on_device():
             self._prepare()
         root = resources.checkpoint
@@ -75,10 +75,8 @@ class Setup:
         if folders is not None:
             self._probe(self._sound(), seed, resources.here())
             for cell in self._sound():
-                # Only the Cox models have been revised. A refusal comes again when the cell is run.
-                has_cox = cell.plan.censoring is not None or cell.plan.outcome is not None
-                for folder in folders.stored_for(cell) if has_cox else ():
-                    with suppress(OtherStudy):
+                for folder in folders.stored_for(cell) if cell.plan.has_been_revised else ():
+                    with suppress(OtherStudy):  # which comes again when the cell is run
                         self._follow_revision(cell, folder, seed, resources)
                         break
         cells = self._sound()
@@ -98,13 +96,13 @@ class Setup:
                 self._errors[cell] = error
                 continue
             if cell in self._truth_of:
-                cell.truth = Truth.simulated(outputs[source], cell.plan.estimator.estimand)
+                cell.truth = Truth.simulated(outputs[source], cell.plan.analysis.estimand)
             cell.outputs = outputs[index]
         sound = self._sound()
         for cell, error in self._errors.items():
             like = next((each for each in sound if each.analysis == cell.analysis), sound[0])
             cell.fail(error, getattr(cell, "plan", like.plan))
-        return self._cells, Lab(seed, resources.here(), folders)
+        return self._cells, StudyRunner(seed, resources.here(), folders)
 
     def _prepare(self) -> None:
         grid, trials, stored = self._grid, Trials(self._design), 0
@@ -141,7 +139,7 @@ class Setup:
                     raise self._errors[own[0]]
         self._warn_of_shared_truth()
 
-    def _plan(self, cell: Cell, analysis: Analysis, pilot: Pilot) -> None:
+    def _plan(self, cell: Cell, analysis: Choices, pilot: Pilot) -> None:
         given = read_truth(analysis.truth, self._times, cell.scenario, self._quantity)
         cell.plan = plan = make_plan(analysis, pilot, self._quantity, given)
         cell.numbers, cell.probe = pilot.numbers, pilot.probe
@@ -158,7 +156,7 @@ class Setup:
 
     def _find_truth(self, cells: list[Cell], pilot: Pilot, scenario: int) -> None:
         """For cells that have the same data."""
-        estimands, name = [cell.plan.estimator.estimand for cell in cells], self._quantity.name
+        estimands, name = [cell.plan.analysis.estimand for cell in cells], self._quantity.name
         if isinstance(self._design, PaperDesign) and name in QUANTITIES:
             for cell, estimand in zip(cells, estimands, strict=True):
                 if (scenario, estimand) not in self._exact:

@@ -13,7 +13,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxipw._backend import pinned_settings, usual_rules
 from jaxipw._util.errors import InputError
 from jaxipw._util.options import one_of
-from jaxipw.propensity import TILTS
+from jaxipw.models import TILTS
 from jaxipw.simulation._data import Data
 
 QUANTITIES = "cif", "survival", "cumulative_hazard", "time_lost"  # whose truth is known

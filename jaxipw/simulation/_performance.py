@@ -1,23 +1,15 @@
 """How a procedure did over the replicates, with Monte Carlo errors."""
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxipw.inference import Cells
+from jaxipw.pipeline import Intervals
 
 Replicated = Float[np.ndarray, "replicate arm cause time"]
 
 
 MEASURES = "bias", "sd", "se", "coverage", "power", "rmse", "width", "relative_precision"
-
-
-class Intervals(NamedTuple):
-    estimate: Replicated
-    se: Replicated
-    lower: Replicated
-    upper: Replicated
 
 
 def performance(

@@ -1,31 +1,36 @@
 """From the options of one analysis, and a look at the design's data, to a checked plan."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, PyTree
 
+from jaxipw._backend import code_digest, explained, lacks_reverse_mode, name_of
 from jaxipw._util import limits
 from jaxipw._util.errors import InputError, warn
 from jaxipw._util.limits import at_most, bounded
 from jaxipw._util.options import one_of, whole_number
-from jaxipw.core import Cohort, Estimator, Quantity, fit_models, supported
-from jaxipw.propensity import Constant
+from jaxipw.core import Analysis, Cohort, Estimates, Quantity, models_of, supported, with_hazards
+from jaxipw.models import check_totals
+from jaxipw.pipeline import UserEstimator, fit_models
 from jaxipw.simulation._data import Data
-from jaxipw.simulation._grid import Analysis
-from jaxipw.simulation._own import Own
+from jaxipw.simulation._grid import Choices
 from jaxipw.simulation._pilot import Pilot
 from jaxipw.simulation._procedures import EVIDENCE, PROCEDURES, Columns, Plan
 
 Times = Float[np.ndarray, " time"]
 
+_CALL = "estimator(theta, cohort, times)"
+
 
 def make_plan(
-    analysis: Analysis, pilot: Pilot, quantity: Quantity, truth: np.ndarray | None
+    analysis: Choices, pilot: Pilot, quantity: Quantity, truth: np.ndarray | None
 ) -> Plan:
     """Without any estimator of the user's, which `with_own` adds."""
     data, n = pilot.data, pilot.sampler.n
@@ -33,34 +38,34 @@ def make_plan(
     width = 0 if data.covariates is None else data.covariates.shape[-1]
     chosen = range(width) if analysis.covariates is None else analysis.covariates
     seen = _columns("covariates", chosen, width) or ()
-    estimator = Estimator.checked(*analysis[:4], n_arms=n_arms)
-    if not seen and not isinstance(estimator.model, Constant):
-        raise InputError(
-            'The propensity model has no covariates. Give some, or use propensity="constant".'
-        )
+    checked = Analysis.checked(*analysis[:4], n_arms=n_arms)
+    checked.require_fit(has_covariates=bool(seen))
     bootstrap = whole_number("bootstrap", analysis.bootstrap, least=0)
     at_most(limits.MAX_RESAMPLES, bootstrap, "The resamples of a data set", "Lower bootstrap.")
     return Plan(
         sampler=pilot.sampler,
         n_arms=n_arms,
         n_causes=n_causes,
-        estimator=estimator.traced(len(seen) + 1, n_arms, n),
+        analysis=checked.traced(len(seen) + 1, n_arms, n),
         covariates=seen,
         censoring=_columns("censoring", analysis.censoring, width),
         outcome=_columns("outcome", analysis.outcome, width),
         procedures=_procedures(analysis, data),
         bootstrap=bootstrap,
         quantity=quantity,
+        has_case_weights=data.case_weight is not None,
     )
 
 
 def check_data(plan: Plan, pilot: Pilot) -> None:
     """Compiled code could only turn a bad value into a failed replicate. Here it can be named."""
     try:
-        cohort = plan.cohort(jax.tree.map(lambda field: field[0], pilot.data), plan.estimator)
+        cohort = plan.cohort(jax.tree.map(lambda field: field[0], pilot.data), plan.analysis)
     except InputError as error:
         raise InputError(f"In the design: {error}") from None
     supported(plan.quantity, cohort, f"of={plan.quantity.name!r}")
+    if plan.analysis.frozen is not None:
+        check_totals(plan.analysis.frozen, np.asarray(cohort.design), plan.n_arms)
     scores = pilot.data.propensity
     if scores is not None and not (
         scores.shape[2:] == (plan.n_arms,)
@@ -73,21 +78,32 @@ def check_data(plan: Plan, pilot: Pilot) -> None:
         )
 
 
-def with_own(plan: Plan, analysis: Analysis, pilot: Pilot, times: Times) -> Plan:
+def with_own(plan: Plan, analysis: Choices, pilot: Pilot, times: Times) -> Plan:
     """Try the user's estimator on the shapes of what it will be given."""
     shapes: list[tuple[int, ...]] = [(plan.n_arms, plan.n_curves, len(times))]
     if plan.quantity.axis is None:
         shapes.append((plan.n_arms, len(times)))
 
-    def tried(is_oracle: bool) -> Own:
+    if not callable(analysis.estimator):
+        raise InputError(
+            f"estimator must be a function, as in {_CALL}, not {analysis.estimator!r}."
+        )
+    function, title = (
+        partial(_as_estimates, analysis.estimator, shapes),
+        name_of(analysis.estimator),
+    )
+
+    def tried(is_oracle: bool) -> UserEstimator:
         def arguments(data: Data) -> tuple[Any, Cohort]:
-            cohort = plan.cohort(data, plan.estimator)
             known = data.propensity if is_oracle else None
-            theta, cohort, _ = fit_models(replace(cohort, known_propensity=known))
-            return theta, replace(cohort, cox_rule="follow")
+            cohort = replace(plan.cohort(data, plan.analysis), known_propensity=known)
+            thetas, _ = fit_models(models_of(cohort))
+            return thetas["propensity"], with_hazards(thetas, cohort)
 
         theta, cohort = jax.eval_shape(arguments, jax.tree.map(lambda field: field[0], pilot.data))
-        return Own.checked(analysis.estimator, shapes, theta, cohort, times)
+        with explained(f"The estimator {title}", _CALL):
+            code = code_digest(function, theta, cohort, times)
+        return UserEstimator(function, code, title, _is_reversible(function, theta, cohort, times))
 
     own, procedures = tried(is_oracle=False), plan.procedures
     try:
@@ -95,7 +111,7 @@ def with_own(plan: Plan, analysis: Analysis, pilot: Pilot, times: Times) -> Plan
             own = replace(own, code=(own.code, tried(is_oracle=True).code))
     except InputError as error:
         problem = (
-            f"The oracle has the true scores and an empty theta, on which the estimator {own.name} "
+            f"The oracle has the true scores and an empty theta, on which the estimator {title} "
             "fails. Take its weights from jaxipw.core.weights, or name the other procedures."
         )
         if analysis.procedures is not None:
@@ -103,6 +119,34 @@ def with_own(plan: Plan, analysis: Analysis, pilot: Pilot, times: Times) -> Plan
         warn(f"{problem} It is left out.")
         procedures = tuple(name for name in procedures if name != "oracle")
     return replace(plan, own=own, procedures=procedures)
+
+
+def _as_estimates(function: Any, shapes: list[tuple[int, ...]], *arguments: Any) -> Estimates:
+    values, title = function(*arguments), name_of(function)
+    if not hasattr(values, "shape") or values.shape not in shapes:
+        got = f"shape {values.shape}" if hasattr(values, "shape") else type(values).__name__
+        raise InputError(
+            f"The estimator {title} must return an array of arms by causes by times, of shape "
+            f"{shapes[0]}, not {got}."
+        )
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        raise InputError(f"The estimator {title} must return floats, not {values.dtype}.")
+    return jnp.asarray(values, float).reshape(shapes[0])
+
+
+def _is_reversible(function: Callable[..., Estimates], *arguments: Any) -> bool:
+    def slope(theta: PyTree, cohort: Cohort, times: Times) -> Array:
+        return jax.grad(
+            lambda weight: function(theta, cohort.with_case_weight(weight), times).sum()
+        )(cohort.case_weight)
+
+    try:
+        jax.eval_shape(slope, *arguments)
+    except ValueError as error:
+        if not lacks_reverse_mode(error):
+            raise
+        return False
+    return True
 
 
 def numbers_stored(plan: Plan, replicates: int, n_times: int) -> int:
@@ -149,7 +193,7 @@ def _columns(option: str, positions: Any, width: int) -> Columns:
     return tuple(map(int, listed))
 
 
-def _procedures(analysis: Analysis, data: Data) -> tuple[str, ...]:
+def _procedures(analysis: Choices, data: Data) -> tuple[str, ...]:
     asked, bootstrap = analysis.procedures, analysis.bootstrap
     if bootstrap == 1:
         raise InputError("bootstrap must be 0, or at least 2 resamples for a standard error.")

@@ -1,49 +1,44 @@
 """One replicate of a study: draw a data set, and apply each procedure to it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxipw._util.revisions import LATEST, Revision
 from jaxipw.core import (
+    Analysis,
     Cohort,
-    Estimates,
-    Estimator,
     Points,
     Quantity,
-    evaluate,
-    fit_models,
-    following,
-    holding,
+    Thetas,
     locate,
-    weighted_at,
+    models_of,
+    treatment_model,
+    weighted,
 )
-from jaxipw.inference import (
-    Correction,
-    Moments,
-    OfFunction,
-    OfQuantity,
-    Original,
-    can_sweep,
-    moments_by_cell,
-    moments_by_unit,
-    passes_at_once,
-    sensitivity,
-    sweep,
+from jaxipw.inference import Variance
+from jaxipw.models import penalties
+from jaxipw.pipeline import (
+    FitStatus,
+    ResamplingBase,
+    UserEstimator,
+    UserView,
+    event_counts,
+    fit_models,
+    moments,
+    prepare,
+    resampled_moments,
 )
 from jaxipw.simulation._data import Data
-from jaxipw.simulation._evidence import events_by, followed_to
-from jaxipw.simulation._nested import bootstrap, jackknife
-from jaxipw.simulation._own import Own
 from jaxipw.simulation._pilot import Numbers, Sampler
 
 PROCEDURES = ("oracle", "naive", "corrected", "bootstrap", "weighted-aj", "jackknife")
 EVIDENCE = ("events", "followed", "followed_oracle")  # outputs that a checkpoint may lack
+_NAIVE = [Variance.NAIVE]
 Columns = tuple[int, ...] | None
 
 
@@ -52,7 +47,7 @@ class Inputs(NamedTuple):
 
     times: Float[Any, " time"]
     numbers: Numbers
-    estimator: Estimator
+    analysis: Analysis
 
 
 @dataclass(frozen=True)
@@ -62,14 +57,15 @@ class Plan:
     sampler: Sampler
     n_arms: int
     n_causes: int
-    estimator: Estimator = field(compare=False)  # the program takes it from its `Inputs`
+    analysis: Analysis = field(compare=False)  # the program takes it from its `Inputs`
     covariates: Columns
     censoring: Columns
     outcome: Columns
     procedures: tuple[str, ...]
     bootstrap: int
     quantity: Quantity
-    own: Own | None = None
+    has_case_weights: bool
+    own: UserEstimator | None = None
     revision: Revision = LATEST
 
     is_long = True
@@ -80,8 +76,15 @@ class Plan:
 
     @property
     def code(self) -> dict[str, Any]:
-        parts = {"the design": self.sampler.code, "the propensity model": self.estimator.code}
+        parts = {"the design": self.sampler.code, "the propensity model": self.analysis.code}
         return parts | ({"the estimator": self.own.code} if self.own else {})
+
+    @property
+    def has_been_revised(self) -> bool:
+        """Whether an earlier release would have computed something else."""
+        return (self.censoring, self.outcome) != (None, None) or bool(
+            penalties(self.analysis.model)
+        )
 
     @property
     def n_curves(self) -> int:
@@ -99,7 +102,7 @@ class Plan:
         count = self.n if "jackknife" in self.procedures else self.bootstrap
         return max(1, min(8 * is_cheap, count, 2**14 // self.n))
 
-    def cohort(self, data: Data, estimator: Estimator) -> Cohort:
+    def cohort(self, data: Data, analysis: Analysis) -> Cohort:
         def chosen(columns: Columns) -> Array | None:
             if columns is None or data.covariates is None:
                 return None if columns is None else jnp.zeros((self.n, 0))
@@ -117,101 +120,90 @@ class Plan:
             cluster=data.cluster,
             censoring=chosen(self.censoring),
             outcome=chosen(self.outcome),
-            method=estimator.method,
+            method=analysis.method,
         )
-        return replace(cohort, estimator=estimator).under(self.revision)
+        return replace(cohort, analysis=analysis).under(self.revision)
 
-    def draw(self, key: PRNGKeyArray, inputs: Inputs) -> tuple[Data, Cohort]:
+    def fit(self, key: PRNGKeyArray, inputs: Inputs) -> dict[str, "Trial"]:
+        """A data set with its fitted models, and under "oracle" with the true scores."""
         data = self.sampler(jax.random.split(key)[0], inputs.numbers)
-        return data, self.cohort(data, inputs.estimator)
+        given = self.cohort(data, inputs.analysis)
+        cohort, rescaled = prepare(given)
+        thetas, solutions = fit_models(models_of(cohort))
+        view = UserView(given, rescaled, arguments=(inputs.times,))
+        trials = {"fitted": Trial(thetas, cohort, view, FitStatus.of(solutions, cohort))}
+        if "oracle" in self.procedures:
+            known = replace(given, known_propensity=data.propensity)
+            solutions["propensity"] = treatment_model(known).solve()
+            thetas = thetas | {"propensity": solutions["propensity"].theta}
+            view = view._replace(cohort=known, rescaled=None)
+            trials["oracle"] = Trial(thetas, known, view, FitStatus.of(solutions, known))
+        return trials
 
     def __call__(self, key: PRNGKeyArray, inputs: Inputs) -> dict[str, Array]:
         # Checkpoints hold these outputs under these names, drawn from these keys.
-        (data, cohort), times, quantity = self.draw(key, inputs), inputs.times, self.quantity
-        points = locate(cohort, times)
-        theta, cohort, outcome = fit_models(cohort)
-        outputs = {"at_limit": outcome.at_limit, "past_follow_up": _past_follow_up(cohort, times)}
-        outputs["events"] = events_by(quantity, cohort, points)
-        outputs["followed"] = followed_to(quantity, theta, cohort, times)
+        trials = self.fit(key, inputs)
+        thetas, cohort, view, status = fitted = trials["fitted"]
+        quantity, points = self.own or self.quantity, locate(cohort, inputs.times)
+        where = view if self.own else points
+        outputs = {
+            "at_limit": status.at_limit,
+            "past_follow_up": _past_follow_up(cohort, points.time),
+        }
+        outputs["events"], outputs["followed"] = fitted.event_counts(self.quantity, points)
 
-        moments = partial(self._own_moments if self.own else self._moments, points)
-        kinds = [kind for kind in ("naive", "corrected") if kind in self.procedures]
-        results = moments(theta, cohort, kinds) if kinds else {}
+        variances = [each for each in Variance if each.value in self.procedures]
+        results = {
+            k.value: x for k, x in moments(quantity, thetas, cohort, where, variances).items()
+        }
         if "weighted-aj" in self.procedures:
-            estimator = replace(cohort.estimator, method="aalen-johansen")
-            plain = replace(cohort, estimator=estimator, censoring=None, outcome=None, cox={})
-            results["weighted-aj"] = self._moments(points, theta, plain, ["naive"])["naive"]
-        original = Original.of(theta, cohort, data.cluster is None and data.case_weight is None)
+            analysis = replace(cohort.analysis, method="aalen-johansen")
+            plain = replace(cohort, analysis=analysis, censoring=None, outcome=None)
+            (results["weighted-aj"],) = moments(
+                self.quantity, thetas, plain, points, _NAIVE
+            ).values()
+        in_order = cohort.cluster is None and not self.has_case_weights
+        base = ResamplingBase.of(thetas, cohort, in_order)
+        resampled = partial(resampled_moments, quantity, base, where, self._resamples_at_once)
         if "jackknife" in self.procedures:
-            results["jackknife"], outputs["refits"], lost = self._jackknife(original, points)
-            outputs["failed_refits"] = jnp.where(outcome.failed, 0, lost)
+            results["jackknife"], outputs["refits"], lost = resampled()
+            outputs["failed_refits"] = jnp.where(status.failed, 0, lost)
         if "bootstrap" in self.procedures:
-            results["bootstrap"], lost = self._bootstrap(jax.random.split(key)[1], original, points)
-            outputs["failed_resamples"] = jnp.where(outcome.failed, 0, lost)
-        failed = dict.fromkeys(results, outcome.failed)
+            results["bootstrap"], _, lost = resampled(jax.random.split(key)[1], self.bootstrap)
+            outputs["failed_resamples"] = jnp.where(status.failed, 0, lost)
+        failed = dict.fromkeys(results, status.failed)
         if "oracle" in self.procedures:
-            known = replace(cohort, known_propensity=data.propensity)
-            theta, known, outcome = fit_models(known)
-            results["oracle"] = moments(theta, known, ["naive"])["naive"]
-            outputs["followed_oracle"] = followed_to(quantity, theta, known, times)
-            failed["oracle"] = outcome.failed
+            thetas, known, view, status = oracle = trials["oracle"]
+            where, failed["oracle"] = view if self.own else points, status.failed
+            (results["oracle"],) = moments(quantity, thetas, known, where, _NAIVE).values()
+            _, outputs["followed_oracle"] = oracle.event_counts(self.quantity, points)
         for name, found in results.items():
-            outputs[name] = jnp.where(failed[name], jnp.nan, jnp.stack(found))
+            outputs[name] = jnp.where(
+                failed[name], jnp.nan, jnp.stack(found)[:, :, : self.n_curves]
+            )
         return outputs
 
-    def _estimate(self, points: Points, theta: PyTree, cohort: Any) -> Estimates:
-        if self.own:
-            return self.own(theta, holding(cohort), points.time)
-        return evaluate(self.quantity, weighted_at(theta, cohort), points)
 
-    def _moments(
-        self, points: Points, theta: PyTree, cohort: Cohort, kinds: Sequence[str]
-    ) -> dict[str, Moments]:
-        weighted, correction = weighted_at(theta, cohort), correction_of(theta, cohort, kinds)
-        found = {}
-        follows = self.revision.follows_hazard_models
-        swept = [x for x in kinds if can_sweep(self.quantity, cohort, x == "corrected" and follows)]
-        if swept:
-            both = sweep([self.quantity], 0, weighted, correction, points)
-            for kind in swept:
-                moments = both.moments if kind == "corrected" else both.naive
-                found[kind] = Moments(*(x[:, : self.n_curves] for x in moments))
-        for kind in kinds:
-            if kind not in found:
-                response = OfQuantity(
-                    self.quantity, weighted, correction, kind == "corrected", points
-                )
-                found[kind] = moments_by_cell(response, passes_at_once(cohort))
-        return found
+class Trial(NamedTuple):
+    """One data set, fitted."""
 
-    def _own_moments(
-        self, points: Points, theta: PyTree, cohort: Cohort, kinds: Sequence[str]
-    ) -> dict[str, Moments]:
-        assert self.own is not None
-        function, batch = partial(self.own, times=points.time), passes_at_once(cohort)
-        on_theta = sensitivity(theta, cohort).influence if "corrected" in kinds else None
-        responses = {
-            "naive": OfFunction(function, holding(cohort), theta, None),
-            "corrected": OfFunction(function, following(cohort), theta, on_theta),
-        }
-        passes = moments_by_cell if self.own.is_reversible else moments_by_unit
-        return {kind: passes(responses[kind], batch) for kind in kinds}
+    thetas: Thetas
+    cohort: Cohort  # prepared
+    view: UserView
+    status: FitStatus
 
-    def _bootstrap(
-        self, key: PRNGKeyArray, original: Original, points: Points
-    ) -> tuple[Moments, Array]:
-        estimate = partial(self._estimate, points)
-        return bootstrap(key, self.bootstrap, self._resamples_at_once, original, estimate)
+    @property
+    def scores(self) -> Float[Array, "subject arm"] | None:
+        treatment = treatment_model(self.cohort)
+        return treatment.truncated(treatment.scores(self.thetas["propensity"]))
 
-    def _jackknife(self, original: Original, points: Points) -> tuple[Moments, Array, Array]:
-        return jackknife(self._resamples_at_once, original, partial(self._estimate, points))
+    @property
+    def weighted(self) -> Cohort:
+        """By the treatment model alone."""
+        return weighted({"propensity": self.thetas["propensity"]}, self.cohort)
 
-
-def correction_of(theta: PyTree, cohort: Cohort, kinds: Sequence[str]) -> Correction | None:
-    if "corrected" not in kinds:
-        return None
-    found = sensitivity(theta, cohort)
-    return Correction.in_general(found, len(found.slopes))
+    def event_counts(self, quantity: Quantity, points: Points) -> tuple[Array, Array]:
+        return event_counts(quantity, self.weighted, self.scores, points)
 
 
 def _past_follow_up(cohort: Cohort, times: Float[Array, " time"]) -> Bool[Array, " time"]:

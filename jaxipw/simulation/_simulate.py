@@ -9,11 +9,11 @@ from jaxipw._util.manual import documented
 from jaxipw._util.options import one_of, whole_number
 from jaxipw.core import OF_CAUSES
 from jaxipw.inputs import as_times
-from jaxipw.propensity import PropensityModel
+from jaxipw.models import PropensityModel
 from jaxipw.replicates import Resources
 from jaxipw.simulation._data import Design
 from jaxipw.simulation._description import notes_on
-from jaxipw.simulation._grid import Analysis, Grid
+from jaxipw.simulation._grid import Choices, Grid
 from jaxipw.simulation._lab import Setup
 from jaxipw.simulation._paper import DESIGNS
 from jaxipw.simulation._study import Study
@@ -101,7 +101,7 @@ def simulate(
     name = design if isinstance(design, str) else getattr(design, "__name__", type(design).__name__)
     function = design if callable(design) else DESIGNS[one_of("design", design, DESIGNS)]
     models = propensity, estimand, method, truncate, covariates, censoring, outcome
-    usual = Analysis(*models, procedures, bootstrap, estimator, truth)
+    usual = Choices(*models, procedures, bootstrap, estimator, truth)
     grid = Grid.read(function, n, scenarios, analyses, usual)
     cells, lab = Setup(function, grid, quantity, times, replicates).run(seed, resources)
     for note, is_serious in notes_on(cells):

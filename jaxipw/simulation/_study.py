@@ -16,7 +16,7 @@ from jaxipw.simulation import _tables
 from jaxipw.simulation._cell import Cell, Usual
 from jaxipw.simulation._description import describe, failed_by_procedure
 from jaxipw.simulation._grid import label_of
-from jaxipw.simulation._lab import Lab
+from jaxipw.simulation._lab import StudyRunner
 
 if TYPE_CHECKING:
     from jaxipw.simulation._figures import Figures
@@ -31,7 +31,7 @@ class Study(Summarised):
     those vary.
     """
 
-    def __init__(self, name: str, cells: list[Cell], lab: Lab) -> None:
+    def __init__(self, name: str, cells: list[Cell], lab: StudyRunner) -> None:
         self._name, self._cells, self._lab = name, cells, lab
 
     @property

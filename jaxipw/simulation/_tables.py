@@ -14,7 +14,7 @@ from jaxipw.inputs import as_horizon
 from jaxipw.simulation._cell import Cell
 from jaxipw.simulation._description import varying
 from jaxipw.simulation._hypotheses import Tests, why_untestable
-from jaxipw.simulation._lab import Lab
+from jaxipw.simulation._lab import StudyRunner
 from jaxipw.simulation._performance import average, performance
 
 
@@ -89,7 +89,7 @@ def failures(cell: Cell) -> pd.DataFrame:
 
 
 def rejections(
-    cells: list[Cell], lab: Lab, of: str, horizon: Any, level: float, executor: Any
+    cells: list[Cell], lab: StudyRunner, of: str, horizon: Any, level: float, executor: Any
 ) -> pd.DataFrame:
     size, end = 1 - between("level", level, 0, 1), as_horizon(horizon, of, None) or np.nan
     reasons = {cell.analysis: why for cell in cells if (why := why_untestable(cell.plan, of))}

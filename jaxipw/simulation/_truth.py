@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxipw._util.errors import InputError
 from jaxipw._util.limits import sized
-from jaxipw.core import Cohort, Estimates, Quantity, SubjectCurves, evaluate, locate
-from jaxipw.propensity import TILTS
+from jaxipw.core import Cohort, Estimates, Quantity, SubjectCurves, locate
+from jaxipw.models import TILTS
+from jaxipw.pipeline import estimate
 from jaxipw.replicates import Job, Outputs
 from jaxipw.simulation._data import Data
 from jaxipw.simulation._grid import Scenario
@@ -166,4 +167,6 @@ class _Potential:
             n_arms=self.n_arms,
             known_weights=jnp.tile(mass, self.n_arms),
         )
-        return jnp.sum(mass) * evaluate(self.quantity, cohort, locate(cohort, times))
+        return jnp.sum(mass) * estimate(
+            self.quantity, {"propensity": None}, cohort, locate(cohort, times)
+        )

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from jaxipw import InputError, JaxipwWarning
-from jaxipw.inference._resampling import _multipliers
+from jaxipw.inference._resampling import multipliers
 from tests.checks import assert_allclose
 from tests.cohorts import TIMES, cohort, fit, unwarned
 
@@ -24,7 +24,7 @@ def resampled(result):
 def counts(seed, replicate, units, scheme="multinomial"):
     with jax.enable_x64(True):
         key = jax.random.fold_in(jax.random.key(seed), replicate)
-        return np.asarray(_multipliers(key, scheme, units, 512))[:units]
+        return np.asarray(multipliers(key, scheme, units, 512))[:units]
 
 
 def test_a_replicate_is_a_fit_to_the_resampled_rows(resampled):

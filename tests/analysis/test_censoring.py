@@ -11,7 +11,7 @@ import pytest
 import jaxipw
 from jaxipw import EstimationError, InputError, JaxipwWarning
 from jaxipw.core.estimators._doubly_robust import _means, _moving_means, share_of_mean
-from jaxipw.core.estimators._robust_terms import Models
+from jaxipw.core.estimators._robust_terms import RobustModels
 from tests.checks import assert_allclose
 from tests.cohorts import ROLES, TIMES, cohort, fit, se_by_nudging, unwarned
 
@@ -181,7 +181,7 @@ def test_the_derived_slopes_of_doubly_robust_means_are_autodiffs():
     def both(cohort, points, noise):
         def moved(step):
             # The last at risk has a hazard of just 1, a kink that no case weight can cross.
-            models = Models.of(cohort)
+            models = RobustModels.of(cohort)
             models = models._replace(baseline=1.01 * models.baseline)
             leaves, structure = jax.tree.flatten((models[1:], share_of_mean(cohort)))
             leaves = [
@@ -190,7 +190,7 @@ def test_the_derived_slopes_of_doubly_robust_means_are_autodiffs():
             ]
             rest, share = jax.tree.unflatten(structure, leaves)
             return [
-                f(True, Models(models.timeline, *rest), share, points)
+                f(True, RobustModels(models.timeline, *rest), share, points)
                 for f in (_means, _moving_means)
             ]
 

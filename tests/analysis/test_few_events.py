@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from jaxipw.inference._null import UnderNull, _larger, of_time_lost
+from jaxipw.inference._tests import UnderNull, _larger, of_time_lost
 from tests.checks import assert_allclose, assert_frame_equal
 from tests.cohorts import cohort, fit, fit_states, unwarned
 

@@ -17,7 +17,11 @@ def test_one_pass_a_parameter_gives_the_errors_of_two(arms, propensity):
     data = cohort(300, arms=arms).assign(s=3.0)
     one = fit(data, propensity=propensity)
     two = fit(data, propensity=propensity, sampling_weights="s")
-    assert one._fitted.correction.lean == 0 != two._fitted.correction.lean
+    assert (
+        one._fitted.correction.influence_coefficient
+        == 0
+        != two._fitted.correction.influence_coefficient
+    )
     assert_allclose(one.cif(TIMES).se, two.cif(TIMES).se, rtol=1e-9)
     assert_allclose(one.contrast(TIMES).se, two.contrast(TIMES).se, rtol=1e-9)
 

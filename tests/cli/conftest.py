@@ -15,7 +15,7 @@ COLUMNS = "--time time --event event --treatment hormon"
 MODEL = f"{COLUMNS} --censored censored --covariates 'age + nodes'"
 
 
-class Outcome(NamedTuple):
+class FitStatus(NamedTuple):
     status: int
     out: str
     err: str
@@ -66,7 +66,7 @@ def command(data, stays, tmp_path, monkeypatch, capsys):
 
     def invoke(line):
         status = run(shlex.split(line))
-        return Outcome(status, *capsys.readouterr())
+        return FitStatus(status, *capsys.readouterr())
 
     return invoke
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxipw.inference._resampling import _multipliers, split_mix
+from jaxipw.inference._resampling import multipliers, split_mix
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +24,7 @@ def test_counts_are_multinomial_and_replicates_are_unrelated():
 
     def counts_of(replicate):
         key = jax.random.fold_in(jax.random.key(0), replicate)
-        return _multipliers(key, "multinomial", units, size)
+        return multipliers(key, "multinomial", units, size)
 
     counts = np.asarray(jax.jit(jax.vmap(counts_of))(np.arange(replicates)))
     assert (counts[:, :units].sum(axis=1) == units).all()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxipw
-from jaxipw.core import locate, quantities_of, weighted_at
+from jaxipw.core import locate, quantities_of, weighted
 from jaxipw.inference import sweep
 from tests.checks import assert_allclose
 from tests.cohorts import cohort
@@ -39,7 +39,7 @@ def test_naive_variance_is_the_sum_of_squared_derivatives(method, late):
     @jax.jit
     def both(sample):
         points = locate(sample, times)
-        known, data = quantities_of(sample), weighted_at(None, sample)
+        known, data = quantities_of(sample), weighted({"propensity": None}, sample)
         swept = [sweep([known[name]], 0, data, None, points).naive for name in QUANTITIES]
         return swept, jax.jacrev(estimates)(sample.case_weight)
 

@@ -10,7 +10,7 @@ from jaxipw._util.errors import InputError
 from jaxipw._util.tidy import tidy
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.inputs import count, show
-from jaxipw.propensity import Constant, CovariateBalancing
+from jaxipw.models import Constant, balances_for
 
 ByArm = Float[np.ndarray, "covariate arm"]
 
@@ -95,20 +95,20 @@ def describe_balance(fitted: Fitted) -> tuple[str, list[str]]:
 
 
 def _remedies(fitted: Fitted) -> str:
-    estimator = fitted.data.estimator
+    analysis = fitted.data.analysis
     if not fitted.data.estimates_propensity:
         return "Revise the known scores or weights, or estimate the scores from the covariates."
-    if isinstance(estimator.model, Constant):
+    if isinstance(analysis.model, Constant):
         return 'Adjust for the covariates, as propensity="logistic" does.'
     remedies = ["splines or interactions in the covariates"]
-    if not isinstance(estimator.model, CovariateBalancing):
+    if not balances_for(analysis.model):
         remedies.append('propensity="cbps"')
-    if estimator.truncate:
+    if analysis.truncate:
         remedies.append("less truncation")
     # The larger arm can more easily stand in for the smaller.
     smaller = "att" if fitted.subjects.arm.mean() <= 0.5 else "atc"
-    others = [smaller] * (estimator.estimand == "ate" and fitted.data.n_arms == 2)
-    others += ["overlap"] * (estimator.estimand != "overlap")
+    others = [smaller] * (analysis.estimand == "ate" and fitted.data.n_arms == 2)
+    others += ["overlap"] * (analysis.estimand != "overlap")
     if others:
         choices = " or ".join(f'estimand="{name}"' for name in others)
         remedies.append(f"a population in which the arms overlap more ({choices})")

@@ -9,7 +9,7 @@ from jaxipw.analysis.diagnostics._small_study import small_study_advice
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.core import Histories
 from jaxipw.inputs import DesignMatrix, count
-from jaxipw.propensity import Constant, CovariateBalancing, Logistic, Probit
+from jaxipw.models import Constant, CovariateBalancing, Logistic, Probit, WeightModel
 
 _METHODS = {
     "nelson-aalen": "adjusted Nelson-Aalen",
@@ -33,30 +33,30 @@ _MOST_TERMS = 20
 
 def describe(fitted: Fitted) -> Summary:
     data, subjects = fitted.data, fitted.subjects
-    estimator, method = data.estimator, _METHODS[data.estimator.method]
+    analysis, method = data.analysis, _METHODS[data.analysis.method]
     title = "Cumulative incidence"
     if isinstance(data, Histories):
         title, method = "State occupation", f"{method}, {_CLOCKS[data.clock]}"
-    estimand = _ESTIMANDS[estimator.estimand].format(*subjects.arms)
+    estimand = _ESTIMANDS[analysis.estimand].format(*subjects.arms)
     facts = {
         "Estimator": method,
         "Estimand": estimand if data.known_weight is None else "that of the known weights",
         "Treatment": f"{subjects.columns['treatment']}, with reference arm {subjects.arms[0]}",
         "Propensity": _propensity(fitted),
     }
-    if estimator.truncate:
+    if analysis.truncate:
         clipped = count(count_truncated(fitted), "subject")
-        facts["Truncation"] = f"at {estimator.truncate:g}: scores clipped for {clipped}"
+        facts["Truncation"] = f"at {analysis.truncate:g}: scores clipped for {clipped}"
     for option, design in fitted.cox_designs.items():
         facts[option.capitalize()] = f"Cox model in each arm, on {_terms(design)}"
-    balance, doubts = describe_balance(fitted)
+    balance, warnings = describe_balance(fitted)
     facts |= {"Balance": balance} if balance else {}
     facts |= {"Subjects": _subjects(fitted), "Variance": _variance(fitted)}
     return Summary(
         f"{title} by inverse probability weighting",
         facts,
         _arm_table(fitted),
-        (*fitted.notes, *doubts, *small_study_advice(fitted)),
+        (*fitted.notes, *warnings, *small_study_advice(fitted)),
     )
 
 
@@ -67,12 +67,14 @@ def _terms(design: DesignMatrix) -> str:
 
 
 def _propensity(fitted: Fitted) -> str:
-    columns, model = fitted.subjects.columns, fitted.data.estimator.model
+    columns, model = fitted.subjects.columns, fitted.data.analysis.model
     for option in ("known_weights", "known_propensity"):
         if option in columns:
             return f"{option.replace('_', ' ')}, from column {columns[option]}"
     if type(model) is Constant:
         return "constant, so nothing is adjusted for"
+    if isinstance(model, WeightModel):
+        return f"{model.title}, on {_terms(fitted.subjects.design)}"
     multinomial = "multinomial " * (type(model) is Logistic and fitted.data.n_arms > 2)
     return (
         f"{multinomial}{_MODELS.get(type(model), repr(model))}, on {_terms(fitted.subjects.design)}"
@@ -106,7 +108,11 @@ def _subjects(fitted: Fitted) -> str:
 
 
 def _variance(fitted: Fitted) -> str:
-    estimated = ["propensity score"] * fitted.data.estimates_propensity
+    estimated = (
+        ["weights" if fitted.scores is None else "propensity score"]
+        if fitted.data.estimates_propensity
+        else []
+    )
     estimated += ["censoring model"] * ("censoring" in fitted.cox_designs)
     estimated += ["hazard models"] * ("outcome" in fitted.cox_designs)
     if estimated:

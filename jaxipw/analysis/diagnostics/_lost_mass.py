@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxipw.analysis.fitting import Fitted, Jumps, Spells, Times, sum_at_risk
+from jaxipw.analysis.fitting import Fitted
 from jaxipw.core import Quantity, Timeline
+from jaxipw.pipeline import Jumps, Spells, Times, sum_at_risk
 
 _MATERIAL_GAP = 0.02
 _NOTICEABLE_GAP = 0.002
@@ -30,7 +31,7 @@ def ties_may_matter(timeline: Timeline, weight: Float[np.ndarray, " subject"]) -
     return bool(np.any(at_risk <= 0) or np.sum((leaving[tied] / at_risk) ** 2) > _NOTICEABLE_GAP)
 
 
-def tie_doubts(spells: Spells, arms: Sequence[Any]) -> Iterator[str]:
+def tie_warnings(spells: Spells, arms: Sequence[Any]) -> Iterator[str]:
     for arm, label in enumerate(arms):
         own = spells.where(spells.arm == arm)
         jumps = Jumps.of(own)
@@ -47,9 +48,9 @@ def tie_doubts(spells: Spells, arms: Sequence[Any]) -> Iterator[str]:
             return
 
 
-def loss_doubts(fitted: Fitted, quantity: Quantity, times: Times) -> Iterator[str]:
+def loss_warnings(fitted: Fitted, quantity: Quantity, times: Times) -> Iterator[str]:
     """For the times that a user has named."""
-    if fitted.data.estimator.method != "nelson-aalen" or quantity.scale not in (
+    if fitted.data.analysis.method != "nelson-aalen" or quantity.scale not in (
         "probability",
         "time",
     ):
@@ -75,7 +76,7 @@ def final_shortfall(fitted: Fitted, quantity: Quantity) -> Float[np.ndarray, "ar
     """By how much more each risk ends up in the Aalen-Johansen form, if the fit has the other."""
     n_curves = len(fitted.labels["cause"]) if quantity.axis else 1
     shortfall = np.zeros((fitted.data.n_arms, n_curves))
-    if fitted.data.estimator.method != "nelson-aalen":
+    if fitted.data.analysis.method != "nelson-aalen":
         return shortfall
     for arm, jumps in enumerate(fitted.jumps):
         if quantity.falls:

@@ -7,9 +7,9 @@ from jaxtyping import Bool, Float
 
 from jaxipw._util.errors import InputError
 from jaxipw.analysis.fitting import Fitted
-from jaxipw.core import Estimator
+from jaxipw.core import Analysis
 from jaxipw.inputs import Subjects, count, listing
-from jaxipw.propensity import Constant, Solution, Status
+from jaxipw.models import Constant, Status, WeightModel
 
 _LOW_PROPENSITY = 0.01
 _FEW_CLUSTERS = 20
@@ -17,9 +17,17 @@ _FEW_CLUSTERS = 20
 _WEIGHTED_UP = {"ate": slice(None), "att": slice(0, 1), "atc": slice(1, 2), "overlap": slice(0)}
 
 
-def boundary_doubts(solution: Solution, subjects: Subjects) -> Iterator[str]:
-    if solution.status == Status.BOUNDARY:
-        names = _to_blame(np.asarray(solution.at_boundary), subjects)
+def boundary_warnings(fitted: Fitted) -> Iterator[str]:
+    solution, subjects = fitted.weighting.solution, fitted.subjects
+    if solution.status != Status.BOUNDARY:
+        return
+    names = _to_blame(np.asarray(solution.at_boundary), subjects)
+    if fitted.weighting.propensity is None:
+        yield (
+            f"The target has nobody like some subjects, picked out by {listing(names)}, so their "
+            "weights tend to 0. The curves and errors stand, but those coefficients mean nothing."
+        )
+    else:
         yield (
             f"For {count(int(solution.at_boundary.sum()), 'subject')}, picked out by "
             f"{listing(names)}, one arm is never seen (quasi-separation). The fit stands at the "
@@ -46,14 +54,14 @@ def _to_blame(at_boundary: Bool[np.ndarray, " subject"], subjects: Subjects) -> 
     return [names[np.argmax([abs(np.corrcoef(column, at_boundary)[0, 1]) for column in columns])]]
 
 
-def overlap_doubts(
-    propensity: Float[np.ndarray, "subject arm"] | None, subjects: Subjects, estimator: Estimator
+def overlap_warnings(
+    propensity: Float[np.ndarray, "subject arm"] | None, subjects: Subjects, analysis: Analysis
 ) -> Iterator[str]:
-    if propensity is None or estimator.truncate:
+    if propensity is None or analysis.truncate:
         return
     if subjects.case_weight is not None:
         propensity = propensity[subjects.case_weight > 0]
-    for arm in range(len(subjects.arms))[_WEIGHTED_UP[estimator.estimand]]:
+    for arm in range(len(subjects.arms))[_WEIGHTED_UP[analysis.estimand]]:
         scores = propensity[:, arm]
         # A rare treatment gives everyone a low score, which is not a lack of overlap.
         threshold = min(_LOW_PROPENSITY, scores.mean() / 10)
@@ -61,18 +69,18 @@ def overlap_doubts(
             yield (
                 f"Poor overlap: {count(low, 'subject')} ({low / len(scores):.1%}) had a "
                 f"probability below {threshold:.2g} of arm {subjects.arms[arm]!r}, so its curves "
-                f"rest on few people like them. {_milder_weights(estimator)}"
+                f"rest on few people like them. {_milder_weights(analysis)}"
             )
 
 
-def _milder_weights(estimator: Estimator) -> str:
+def _milder_weights(analysis: Analysis) -> str:
     # For the ATT or ATC, clipping also raises the many weights that are rightly near 0.
-    if estimator.estimand != "ate":
+    if analysis.estimand != "ate":
         return 'Consider estimand="overlap", or keep only subjects who could have had either arm.'
-    return 'Consider estimand="overlap"' + ("." if estimator.truncate else " or truncate=.")
+    return 'Consider estimand="overlap"' + ("." if analysis.truncate else " or truncate=.")
 
 
-def weight_doubts(fitted: Fitted) -> Iterator[str]:
+def weight_warnings(fitted: Fitted) -> Iterator[str]:
     subjects, weight = fitted.subjects, fitted.weighting.weight
     for arm, label in enumerate(subjects.arms):
         own = weight * (subjects.arm == arm)
@@ -100,27 +108,32 @@ def _extremes(weight: Float[np.ndarray, " subject"]) -> str | None:
 
 def _remedy(fitted: Fitted, in_arm: Bool[np.ndarray, " subject"]) -> str:
     """One that the fit allows, and that acts on the weights that are to blame."""
-    subjects, estimator = fitted.subjects, fitted.data.estimator
+    subjects, analysis = fitted.subjects, fitted.data.analysis
     if subjects.case_weight is not None and (
-        type(estimator.model) is Constant or _extremes(subjects.case_weight[in_arm])
+        type(analysis.model) is Constant or _extremes(subjects.case_weight[in_arm])
     ):
         return "Check the sampling weights."
     if subjects.known_weight is not None:
         return "Revise the known weights."
-    if estimator.estimand == "overlap":
+    if isinstance(analysis.model, WeightModel):
+        return (
+            'Balance fewer covariates, or consider propensity="logistic" with estimand="overlap".'
+        )
+    if analysis.estimand == "overlap":
         return "Few subjects could have had every arm, so the curves describe only those."
-    return _milder_weights(estimator)
+    return _milder_weights(analysis)
 
 
 def scores_used(fitted: Fitted) -> Float[np.ndarray, "subject arm"]:
-    if fitted.weighting.propensity is None:
-        raise InputError("With known_weights there are no propensity scores.")
-    scores, limit = fitted.weighting.propensity, fitted.data.estimator.truncate
-    return np.clip(scores, limit, 1 - limit) if limit else scores
+    if (scores := fitted.scores) is None:
+        model = fitted.data.analysis.model
+        source = model.title if isinstance(model, WeightModel) else "known_weights"
+        raise InputError(f"With {source} there are no propensity scores.")
+    return scores
 
 
 def count_truncated(fitted: Fitted) -> int:
-    if not fitted.data.estimator.truncate:
+    if not fitted.data.analysis.truncate:
         return 0
     clipped = np.any(scores_used(fitted) != fitted.weighting.propensity, axis=1)
     return int(np.count_nonzero(clipped & (fitted.weighting.weight > 0)))

@@ -8,9 +8,10 @@ import pandas as pd
 
 from jaxipw._util.limits import MAX_TABLE_ROWS, at_most
 from jaxipw._util.tidy import tidy
-from jaxipw.analysis.fitting import Fitted, Grid, Jumps, Spells, Times, sum_at_risk
+from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.core import Transitions
 from jaxipw.inputs import Subjects, count, show
+from jaxipw.pipeline import Jumps, Spells, Times, sum_at_risk
 
 
 def at_risk_table(fitted: Fitted, grid: Grid) -> pd.DataFrame:
@@ -47,7 +48,7 @@ def _risk_columns(spells: Spells, times: Times, ends: Sequence[Any]) -> dict[str
     return columns | {"censored": columns.pop("censored")}
 
 
-def entry_doubts(spells: Spells, arms: Sequence[Any]) -> Iterator[str]:
+def entry_warnings(spells: Spells, arms: Sequence[Any]) -> Iterator[str]:
     for arm, label in enumerate(arms):
         own = spells.where(spells.arm == arm)
         assert own.entry is not None
@@ -66,7 +67,7 @@ def entry_doubts(spells: Spells, arms: Sequence[Any]) -> Iterator[str]:
             )
 
 
-def split_doubts(spells: Spells, subjects: Subjects) -> Iterator[str]:
+def split_warnings(spells: Spells, subjects: Subjects) -> Iterator[str]:
     """One subject's rows follow on from each other. Those of several mostly overlap."""
     if subjects.cluster is None or spells.state is not None or not subjects.estimates_propensity:
         return
@@ -86,7 +87,7 @@ def split_doubts(spells: Spells, subjects: Subjects) -> Iterator[str]:
         )
 
 
-def dead_end_doubts(
+def dead_end_warnings(
     spells: Spells, transitions: Transitions, states: Sequence[Any], arms: Sequence[Any]
 ) -> Iterator[str]:
     """A state that one arm enters but is never followed in looks absorbing there."""

@@ -9,21 +9,21 @@ from jaxipw._util.revisions import LATEST, Revision
 from jaxipw.analysis.fitting._fitted import Fitted, read_under, time_axis
 from jaxipw.analysis.fitting._hazard_models import fit_hazard_models
 from jaxipw.analysis.fitting._resizing import padded_timeline
-from jaxipw.analysis.fitting._spells import Spells, sweeps_precisely
 from jaxipw.analysis.fitting._weighting import PendingWeighting
-from jaxipw.core import Cohort, Estimator, TreatmentData, build_timeline
+from jaxipw.core import Analysis, Cohort, TreatmentData, build_timeline
 from jaxipw.inputs import DesignMatrix, FollowUp, Subjects
+from jaxipw.pipeline import Spells, sweeps_precisely
 
 
 def fit_causes(
-    subjects: Subjects, follow_up: FollowUp, estimator: Estimator, revision: Revision = LATEST
+    subjects: Subjects, follow_up: FollowUp, analysis: Analysis, revision: Revision = LATEST
 ) -> Fitted:
     subjects, follow_up = read_under(revision, subjects, follow_up)
     n_subjects, n_arms = len(subjects.arm), len(subjects.arms)
     designs = {"censoring": follow_up.censoring, "outcome": follow_up.outcome}
     cox_designs = {option: design for option, design in designs.items() if design is not None}
     will_sweep = not cox_designs and subjects.cluster is None
-    pending = PendingWeighting(subjects, estimator, bucket(n_subjects + n_arms), will_sweep)
+    pending = PendingWeighting(subjects, analysis, bucket(n_subjects + n_arms), will_sweep)
     # Whatever needs no weights is done while JAX finds them.
     cohort = _cohort(pending.data, subjects, follow_up, cox_designs).checked()
     cohort = cohort.under(revision, pending.case_unit)
@@ -39,7 +39,7 @@ def fit_causes(
     spells = spells._replace(
         weight=weighting.weight if present.all() else weighting.weight[present]
     )
-    cohort, at_limit, doubts, censoring_weight = fit_hazard_models(
+    hazards, at_limit, warnings, censoring_weight = fit_hazard_models(
         cohort, cox_designs, subjects.arms, follow_up.causes
     )
     return Fitted(
@@ -50,11 +50,12 @@ def fit_causes(
         labels={"cause": follow_up.causes},
         calendar=calendar,
         time_unit=follow_up.time_unit,
+        hazards=hazards,
         cox_designs=cox_designs,
         cox_at_limit=at_limit,
-        notes=tuple(doubts),
+        notes=tuple(warnings),
         censoring_weight=censoring_weight,
-        under=partial(fit_causes, subjects, follow_up, estimator),
+        under=partial(fit_causes, subjects, follow_up, analysis),
         sweeps_precisely=spells.entry is None or sweeps_precisely(spells, n_arms),
     )
 

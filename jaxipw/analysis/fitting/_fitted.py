@@ -9,15 +9,24 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from jaxipw._backend import default_device, run_compiled
+from jaxipw._backend import bucket, default_device, run_compiled, slot_bucket
 from jaxipw._util.revisions import Revision
 from jaxipw.analysis.fitting._resizing import resize_cohort
-from jaxipw.analysis.fitting._spells import Jumps, Spells, Times
 from jaxipw.analysis.fitting._weighting import Weighting, influence_on_theta
-from jaxipw.core import AnyCohort, Cohort, Points, Quantity, Timeline, locate, with_weights
-from jaxipw.inference import BySubject, Correction, passes_at_once
+from jaxipw.core import AnyCohort, Points, Quantity, Thetas, Timeline, locate, with_factor
+from jaxipw.inference import Correction, Response, Variance, passes_at_once
 from jaxipw.inputs import DesignMatrix, Subjects, Ties, as_times
-from jaxipw.propensity import in_original_units
+from jaxipw.models import Hazard, in_original_units
+from jaxipw.pipeline import (
+    AnyQuantity,
+    Jumps,
+    ResamplingBase,
+    Spells,
+    Times,
+    UserView,
+    Where,
+    response,
+)
 
 
 class Grid(NamedTuple):
@@ -71,6 +80,7 @@ class Fitted:
     cox_at_limit: dict[str, list[str]]
     notes: tuple[str, ...]
     under: Callable[[Revision], "Fitted"]  # the same fit as an earlier release made it
+    hazards: dict[str, Hazard] = field(default_factory=dict)
     n_stays: int = 0
     durations: TimeAxis | None = None  # since entering a state, for the reset clock's hazards
     duration_spells: Spells | None = None
@@ -127,7 +137,19 @@ class Fitted:
     @cached_property
     def weighted(self) -> AnyCohort:
         """The data as the second stage takes them."""
-        return with_weights(self.data, self.weighting.balancing, self.weighting.population)
+        data = with_factor(self.data, self.weighting.factor, self.weighting.population)
+        return replace(data, hazards=self.hazards)
+
+    @property
+    def thetas(self) -> Thetas:
+        cox = {name: hazard.coefficients for name, hazard in self.hazards.items()}
+        return {"propensity": self.weighting.solution.theta, **cox}
+
+    @property
+    def scores(self) -> Float[np.ndarray, "subject arm"] | None:
+        """The propensity scores after any truncation, if there are any."""
+        scores, limit = self.weighting.propensity, self.data.analysis.truncate
+        return np.clip(scores, limit, 1 - limit) if limit and scores is not None else scores
 
     @cached_property
     def correction(self) -> Correction | None:
@@ -137,6 +159,10 @@ class Fitted:
             return correction
         return correction._replace(influence=influence_on_theta(self.data))
 
+    def response(self, quantity: AnyQuantity, points: Where, variance: Variance) -> Response:
+        correction = self.correction if variance is Variance.CORRECTED else None
+        return response(quantity, self.thetas, self.weighted, points, variance, correction)
+
     @property
     def batch(self) -> int:
         """How many derivative passes to make at once, on the device that programs will run on."""
@@ -145,41 +171,33 @@ class Fitted:
     def run(self, program: Callable[..., PyTree], *arguments: Any, passes: float) -> PyTree:
         """The results of a program that passes so many times through these data."""
         rows = len(self.data.timeline.exit)
-        passes *= rows / 128 if self.data.is_mean_of_terms else 8 if self.data.has_cox else 1
+        passes *= rows / 128 if self.data.is_doubly_robust else 8 if self.data.has_cox else 1
         return jax.tree.map(np.asarray, run_compiled(program, *arguments, rows=rows, passes=passes))
 
-    def original_theta(self) -> PyTree:
-        """In the units of the user's covariates."""
-        return jax.tree.map(np.array, self.in_original_units(self.weighting.solution.theta))
-
-    def original_influence(self) -> BySubject:
-        """Of each subject on that theta, flattened."""
-        assert self.correction is not None
-        influence, n_subjects = np.asarray(self.correction.influence), len(self.subjects.arm)
-        leaves, structure = jax.tree.flatten(self.weighting.solution.theta)
-        parts = np.split(influence[:, :n_subjects], np.cumsum([leaf.size for leaf in leaves]))
-        shaped = (
-            x.reshape(*leaf.shape, n_subjects) for leaf, x in zip(leaves, parts, strict=False)
-        )
-        mapped = jax.tree.leaves(self.in_original_units(jax.tree.unflatten(structure, shaped)))
-        return np.concatenate([leaf.reshape(-1, n_subjects) for leaf in mapped])
-
-    def in_original_units(self, theta: PyTree) -> PyTree:
-        return in_original_units(self.data.estimator.model, theta, self.weighting.rescaled)
-
-    def original_data(self, with_cox: bool = False) -> AnyCohort:
-        """A copy with no padding, and with the design and weights in the user's units."""
+    def view(self) -> UserView:
+        """A copy of the data with no padding, and in the user's units."""
         subjects, data = self.subjects, resize_cohort(self.data, *self.sizes)
         original: dict[str, Any] = {
             "design": subjects.design.columns,
-            "case_weight": data.case_weight
-            if subjects.case_weight is None
-            else subjects.case_weight,
+            "standardise": subjects.design.standardise,
+            "case_weight": data.case_weight * self.weighting.case_unit,
             "known_weight": subjects.known_weight,
         }
-        if isinstance(data, Cohort) and not with_cox:
-            original["cox"] = {}
-        return jax.tree.map(np.array, replace(data, **original))
+        cohort = jax.tree.map(np.array, replace(data, **original))
+        return UserView(cohort, self.weighting.rescaled, self.weighting.case_unit)
+
+    def original_theta(self) -> PyTree:
+        """In the units of the user's covariates."""
+        model, theta = self.data.analysis.model, self.weighting.solution.theta
+        return jax.tree.map(np.array, in_original_units(model, theta, self.weighting.rescaled))
+
+    def resampling_base(self) -> ResamplingBase:
+        """With less padding than the fit's own data, since it is paid for in every replicate."""
+        n_subjects, n_rows, n_slots = self.sizes
+        subjects, rows = (bucket(n + bool(self.n_stays), least=64) for n in (n_subjects, n_rows))
+        data = resize_cohort(self.data, subjects, rows, slot_bucket(n_slots, rows, tight=True))
+        in_order = data.cluster is None and bool(self.weighting.weight.all())
+        return ResamplingBase.of(self.thetas, data, in_order)
 
 
 def read_under(revision: Revision, subjects: Subjects, course: Any) -> tuple[Subjects, Any]:

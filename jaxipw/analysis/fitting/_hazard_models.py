@@ -1,7 +1,6 @@
 """Fits the Cox models of censoring and of the causes, and says what went wrong with them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,61 +11,66 @@ from jaxipw._backend import run_compiled
 from jaxipw._util.errors import EstimationError
 from jaxipw.core import (
     Cohort,
-    Cox,
-    CoxReport,
     chance_of_staying,
+    cox_models,
     final_censoring_weight,
-    solve_cox,
-    with_weights,
+    with_factor,
+    with_hazards,
 )
 from jaxipw.inputs import DesignMatrix, listing
-from jaxipw.propensity import Status
+from jaxipw.models import Hazard, Solution, Status
+from jaxipw.pipeline import fit_models
 
 _LARGE_WEIGHT = 50
 
 
 class HazardModels(NamedTuple):
-    cohort: Cohort  # which holds them
+    hazards: dict[str, Hazard]
     at_limit: dict[str, list[str]]  # what to say of each model's infinite coefficients
-    doubts: list[str]  # those and all others
-    censoring_weight: Float[np.ndarray, " padded"] | None = None  # at each subject's exit
+    warnings: list[str]  # those and all others
+    censoring_weight: Float[np.ndarray, " padded"] | None  # at each subject's exit
 
 
 def fit_hazard_models(
     cohort: Cohort, designs: dict[str, DesignMatrix], arms: Sequence[Any], causes: Sequence[Any]
 ) -> HazardModels:
     if not designs:
-        return HazardModels(cohort, {}, [])
+        return HazardModels({}, {}, [], None)
     # The models are not weighted by the propensity score, so any fit of these data shares them.
-    unweighted = with_weights(cohort, 1.0 * cohort.has_weight)
-    found = run_compiled(_solve_hazards, unweighted, rows=len(cohort.arm), passes=128)
-    models, reports, censoring_weight, staying = jax.tree.map(np.asarray, found)
+    found = run_compiled(
+        _solve_hazards, with_factor(cohort, None), rows=len(cohort.arm), passes=128
+    )
+    hazards, solutions, censoring_weight, staying = jax.tree.map(np.asarray, found)
     at_limit = {
-        option: list(_judge(option, reports[option], design, arms, causes))
+        option: list(_judge(option, solutions[option], design, arms, causes))
         for option, design in designs.items()
     }
-    doubts = [doubt for each in at_limit.values() for doubt in each]
-    doubts += _weight_doubts(censoring_weight[np.asarray(cohort.has_weight)])
+    warnings = [warning for each in at_limit.values() for warning in each]
+    warnings += _weight_warnings(censoring_weight[np.asarray(cohort.has_weight)])
     if cohort.censoring is not None and len(cohort.censoring):
-        doubts += list(_common_end_doubts(cohort)) or _unseen_doubts(cohort, staying)
+        warnings += list(_common_end_warnings(cohort)) or _unseen_warnings(cohort, staying)
     asked_for = censoring_weight if "censoring" in designs else None
-    return HazardModels(replace(cohort, cox=models), at_limit, doubts, asked_for)
+    return HazardModels(hazards, at_limit, warnings, asked_for)
 
 
 def _judge(
-    option: str, report: CoxReport, design: DesignMatrix, arms: Sequence[Any], causes: Sequence[Any]
+    option: str,
+    solution: Solution,
+    design: DesignMatrix,
+    arms: Sequence[Any],
+    causes: Sequence[Any],
 ) -> Iterator[str]:
     """Raise for a model without a solution, and describe each one whose solution is a limit."""
-    for cause, arm in np.argwhere(report.status != Status.CONVERGED):
+    for cause, arm in np.argwhere(solution.status != Status.CONVERGED):
         subject = "censoring" if option == "censoring" else f"cause {causes[cause]!r}"
         model = f"The Cox model of {subject} in arm {arms[arm]!r}"
-        names = listing(np.array(design.names[1:], object)[report.suspects[cause, arm]], 10)
+        names = listing(np.array(design.names[1:], object)[solution.at_boundary[cause, arm]], 10)
         remedy = f"Remove that covariate from {option}=, or group its levels."
-        if report.status[cause, arm] == Status.SINGULAR:
+        if solution.status[cause, arm] == Status.SINGULAR:
             raise EstimationError(
                 f"{model} is singular: {names} is constant or collinear in that arm. {remedy}"
             )
-        if report.status[cause, arm] != Status.BOUNDARY:
+        if solution.status[cause, arm] != Status.BOUNDARY:
             raise EstimationError(
                 f"{model} diverges: the coefficient of {names} grows without bound, as when there "
                 f"are too few such events for the covariates. {remedy}"
@@ -78,12 +82,13 @@ def _judge(
         )
 
 
-def _solve_hazards(cohort: Cohort) -> tuple[dict[str, Cox], dict[str, CoxReport], Array, Array]:
-    cohort, reports = solve_cox(cohort)
-    return cohort.cox, reports, final_censoring_weight(cohort), chance_of_staying(cohort)
+def _solve_hazards(cohort: Cohort) -> tuple[dict[str, Hazard], dict[str, Solution], Array, Array]:
+    thetas, solutions = fit_models(cox_models(cohort))
+    cohort = with_hazards(thetas, cohort)
+    return cohort.hazards, solutions, final_censoring_weight(cohort), chance_of_staying(cohort)
 
 
-def _common_end_doubts(cohort: Cohort) -> Iterator[str]:
+def _common_end_warnings(cohort: Cohort) -> Iterator[str]:
     """An end of study that a few outlast stays in the model, and drags its coefficients to 0."""
     time, status, arm, present = map(
         np.asarray, (cohort.time, cohort.timeline.status, cohort.arm, cohort.has_weight)
@@ -103,7 +108,7 @@ def _common_end_doubts(cohort: Cohort) -> Iterator[str]:
             return
 
 
-def _unseen_doubts(cohort: Cohort, staying: Float[np.ndarray, " subject"]) -> Iterator[str]:
+def _unseen_warnings(cohort: Cohort, staying: Float[np.ndarray, " subject"]) -> Iterator[str]:
     """Where hardly any of a kind stay, no large weight need be left to show it."""
     if cohort.at_large_jump is None:
         return
@@ -118,7 +123,7 @@ def _unseen_doubts(cohort: Cohort, staying: Float[np.ndarray, " subject"]) -> It
         )
 
 
-def _weight_doubts(weight: Float[np.ndarray, " subject"]) -> Iterator[str]:
+def _weight_warnings(weight: Float[np.ndarray, " subject"]) -> Iterator[str]:
     if large := np.count_nonzero(weight > _LARGE_WEIGHT):
         yield (
             f"Very large censoring weights: above {_LARGE_WEIGHT} for {large:,} of the subjects by "

@@ -11,19 +11,19 @@ from jaxipw._util.revisions import LATEST, Revision
 from jaxipw.analysis.fitting._fitted import Fitted, read_under, time_axis
 from jaxipw.analysis.fitting._reset_clock import check_reset, duration_axis, lattice, since_arrival
 from jaxipw.analysis.fitting._resizing import padded_timeline
-from jaxipw.analysis.fitting._spells import Spells
 from jaxipw.analysis.fitting._weighting import PendingWeighting
-from jaxipw.core import Estimator, Histories, Transitions, build_timeline
+from jaxipw.core import Analysis, Histories, Transitions, build_timeline
 from jaxipw.inputs import Stays, Subjects
+from jaxipw.pipeline import Spells
 
 
 def fit_states(
-    subjects: Subjects, stays: Stays, estimator: Estimator, clock: str, revision: Revision = LATEST
+    subjects: Subjects, stays: Stays, analysis: Analysis, clock: str, revision: Revision = LATEST
 ) -> Fitted:
     subjects, stays = read_under(revision, subjects, stays)
     n_subjects, n_arms, n_states = len(subjects.arm), len(subjects.arms), len(stays.states)
     # There is always a padding subject, of weight 0, for the padding stays to belong to.
-    pending = PendingWeighting(subjects, estimator, bucket(n_subjects + 1), will_sweep=False)
+    pending = PendingWeighting(subjects, analysis, bucket(n_subjects + 1), will_sweep=False)
     weighting = pending.result()
     arm, weight = subjects.arm[stays.subject], weighting.weight[stays.subject]
     absorbed = (stays.next_state >= 0) & ~np.isin(stays.next_state, stays.state)
@@ -74,7 +74,7 @@ def fit_states(
         cox_designs={},
         cox_at_limit={},
         notes=(),
-        under=partial(fit_states, subjects, stays, estimator, clock),
+        under=partial(fit_states, subjects, stays, analysis, clock),
         n_stays=len(status),
         durations=durations,
         duration_spells=own,

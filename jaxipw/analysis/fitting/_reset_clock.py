@@ -7,9 +7,9 @@ from jaxtyping import Bool, Float
 
 from jaxipw._util.errors import InputError
 from jaxipw.analysis.fitting._fitted import TimeAxis, time_axis
-from jaxipw.analysis.fitting._spells import Spells
 from jaxipw.core import Transitions, downstream_order
 from jaxipw.inputs import Stays, Subjects, Ties, listing
+from jaxipw.pipeline import Spells
 
 _LEAST_POINTS, _ROUNDED_POINTS, _MOST_POINTS = 2**8, 2**12, 2**15
 _DIGITS = 12  # of a duration: a difference of two times has rounding error in the rest

@@ -1,14 +1,29 @@
 """What to tell the user about a propensity model that has no solution."""
 
+import numpy as np
+
 from jaxipw._util.errors import EstimationError
-from jaxipw.inputs import Subjects, listing
-from jaxipw.propensity import PropensityModel, Solution, Status, is_built_in, suspected_fault
+from jaxipw.inputs import Subjects, listing, show
+from jaxipw.models import (
+    PropensityModel,
+    Solution,
+    Status,
+    TreatmentModel,
+    WeightModel,
+    is_built_in,
+    suspected_fault,
+)
 
 
-def raise_if_unsolved(solution: Solution, subjects: Subjects, model: PropensityModel) -> None:
+def raise_if_unsolved(solution: Solution, subjects: Subjects, model: TreatmentModel) -> None:
     name = f"The propensity model {model!r}"
     status = Status(int(solution.status))
-    if status >= Status.SINGULAR and not is_built_in(model):
+    if status >= Status.SINGULAR and isinstance(model, WeightModel):
+        raise EstimationError(
+            f"No weights meet the conditions of {model.title}. {_out_of_reach(model, subjects)}"
+            "Use fewer covariates, group rare levels, or take the smaller arm as the estimand."
+        )
+    if status >= Status.SINGULAR and isinstance(model, PropensityModel) and not is_built_in(model):
         sizes = len(subjects.design.names), len(subjects.arms)
         if fault := suspected_fault(model, status, *sizes):
             raise EstimationError(f"{name} cannot be fitted. {fault}")
@@ -38,3 +53,14 @@ def raise_if_unsolved(solution: Solution, subjects: Subjects, model: PropensityM
             "separation or where balance is impossible. Use fewer covariates, group rare levels, "
             f"or use propensity=jaxipw.propensity.Ridge().{advice}"
         )
+
+
+def _out_of_reach(model: WeightModel, subjects: Subjects) -> str:
+    names, columns = subjects.design.balance_columns()
+    sampled = np.ones(len(subjects.arm)) if subjects.case_weight is None else subjects.case_weight
+    labels, blamed = np.array(names, object), model.out_of_reach(columns, subjects.arm, sampled)
+    return "".join(
+        f"Arm {show(label)} cannot reach the target's mean of {listing(labels[own])}. "
+        for label, own in zip(subjects.arms, () if blamed is None else blamed, strict=False)
+        if own.any()
+    )

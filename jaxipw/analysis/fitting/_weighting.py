@@ -10,17 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxipw._backend import COLUMNS, SMALL, resize, round_up, run_compiled
 from jaxipw._util.errors import InputError
-from jaxipw._util.host import empty
 from jaxipw.analysis.fitting._unsolved import raise_if_unsolved
-from jaxipw.core import (
-    Estimator,
-    TreatmentData,
-    balancing_weight,
-    check_weighting,
-    fitted_propensity,
-    population_at,
-    solve_propensity,
-)
+from jaxipw.core import Analysis, TreatmentData, check_weighting, treatment_model
 from jaxipw.inference import (
     BySubject,
     Correction,
@@ -29,18 +20,19 @@ from jaxipw.inference import (
     sensitivity,
 )
 from jaxipw.inputs import Subjects
-from jaxipw.propensity import (
+from jaxipw.models import (
     Constant,
-    CovariateBalancing,
+    PropensityModel,
     Solution,
     Square,
+    check_size,
     check_total,
     is_built_in,
     is_built_in_linear,
     rescaling,
 )
+from jaxipw.pipeline import rescale
 
-_BLOCK = 4096  # subjects in one matrix product: few enough that BLAS wakes no threads
 _MOST_PADDED_ARMS = 5  # past which spare columns would cost more than a compilation
 
 
@@ -50,17 +42,18 @@ class Weighting(NamedTuple):
     solution: Solution
     propensity: Float[np.ndarray, "subject arm"] | None  # before truncation
     weight: Float[np.ndarray, " subject"]
-    balancing: Float[np.ndarray, " padded"]
+    factor: Float[np.ndarray, " padded"]
     population: Float[np.ndarray, " padded"] | None
     correction: Correction | None
-    weight_unit: float  # what a weight of 1 is on the user's scale
+    case_unit: float  # what a case weight of 1 is on the user's scale
+    weight_unit: float  # and what a weight of 1 is
     rescaled: Square | None  # the map from the user's design
 
 
 class _Found(NamedTuple):
     solution: Solution
     propensity: Float[Array, "arm subject"] | None
-    balancing: Float[Array, " subject"]
+    factor: Float[Array, " subject"]
     population: Float[Array, " subject"] | None
     sensitivity: Sensitivity | None
 
@@ -68,10 +61,8 @@ class _Found(NamedTuple):
 class PendingWeighting:
     """Starts the fit at once. JAX computes in the background while the caller sorts the times."""
 
-    def __init__(
-        self, subjects: Subjects, estimator: Estimator, size: int, will_sweep: bool
-    ) -> None:
-        design, model = subjects.design, estimator.model
+    def __init__(self, subjects: Subjects, analysis: Analysis, size: int, will_sweep: bool) -> None:
+        design, model = subjects.design, analysis.model
         known = not subjects.estimates_propensity
         self._subjects = subjects
         self._rescaled = None if known else rescaling(model, design.standardise, design.whiten)
@@ -81,16 +72,18 @@ class PendingWeighting:
         if case_weight is None:
             case_weight = np.broadcast_to(1.0, subjects.arm.shape)
         columns = design.columns[:1] if known or type(model) is Constant else design.columns
-        estimator = estimator.traced(len(columns), len(subjects.arms), len(subjects.arm))
+        analysis = analysis.traced(len(columns), len(subjects.arms), len(subjects.arm))
         self.data = TreatmentData(
-            design=_padded_design(columns, self._rescaled, size),
+            design=resize(columns, size)
+            if self._rescaled is None
+            else rescale(columns, self._rescaled, size),
             arm=resize(subjects.arm, size),
             case_weight=resize(case_weight, size, 0),
             known_propensity=resize(subjects.known_propensity, size),
             known_weight=resize(known_weight, size),
             cluster=resize(subjects.cluster, size),
             n_arms=len(subjects.arms),
-            estimator=estimator,
+            analysis=analysis,
         )
         check_weighting(self.data)
         self._by_identity = has_identity(self.data) and subjects.case_weight is None
@@ -100,22 +93,30 @@ class PendingWeighting:
 
     def result(self) -> Weighting:
         found, data = jax.tree.map(np.asarray, self._found), self.data
-        n_subjects, model, propensity = len(self._subjects.arm), data.estimator.model, None
+        n_subjects, model, propensity = len(self._subjects.arm), data.analysis.model, None
         theta = found.solution.theta
         theta = theta[: len(data.design)] if _pads_design(data) else theta
         solution = Solution(theta, found.solution.status, found.solution.at_boundary[:n_subjects])
         if found.propensity is not None:
             propensity = found.propensity.T[:n_subjects]
-            if not is_built_in(model):
+            if isinstance(model, PropensityModel) and not is_built_in(model):
                 check_total(model, propensity.sum(axis=1))
         raise_if_unsolved(solution, self._subjects, model)
         correction = None
         if found.sensitivity is not None:
             make = Correction.by_identity if self._by_identity else Correction.in_general
             correction = make(found.sensitivity, sum(map(np.size, jax.tree.leaves(theta))))
-        weight = (data.case_weight * found.balancing)[:n_subjects]
-        by_subject = propensity, weight, found.balancing, found.population
-        return Weighting(solution, *by_subject, correction, self._weight_unit, self._rescaled)
+        return Weighting(
+            solution=solution,
+            propensity=propensity,
+            weight=(data.case_weight * found.factor)[:n_subjects],
+            factor=found.factor,
+            population=found.population,
+            correction=correction,
+            case_unit=self.case_unit,
+            weight_unit=self._weight_unit,
+            rescaled=self._rescaled,
+        )
 
 
 def influence_on_theta(data: TreatmentData) -> BySubject:
@@ -123,45 +124,38 @@ def influence_on_theta(data: TreatmentData) -> BySubject:
     return np.asarray(_start(data, with_influence=True).sensitivity.influence)
 
 
-def choose_estimator(
+def choose_analysis(
     subjects: Subjects, covariates: Any, propensity: Any, estimand: str, method: str, truncate: Any
-) -> Estimator:
-    estimator = Estimator.checked(propensity, estimand, method, truncate, n_arms=len(subjects.arms))
-    model = estimator.model
-    needs_covariates = subjects.estimates_propensity and not isinstance(model, Constant)
-    if needs_covariates and (covariates is None or not np.size(covariates)):
-        raise InputError(
-            f"The propensity model {model!r} has no covariates. Give covariates=, or "
-            'propensity="constant" for unadjusted curves, or known_propensity or known_weights.'
-        )
+) -> Analysis:
+    analysis = Analysis.checked(propensity, estimand, method, truncate, n_arms=len(subjects.arms))
+    has_covariates = covariates is not None and bool(np.size(covariates))
+    analysis.require_fit(has_covariates or not subjects.estimates_propensity)
     if estimand in ("att", "atc") and subjects.reference_is_guessed:
         first, second = subjects.arms
         raise InputError(
             f"estimand={estimand!r} depends on which of {first!r} and {second!r} is the control "
             f"arm. Say so with reference={first!r} or reference={second!r}."
         )
-    if isinstance(model, CovariateBalancing) and model.estimand != estimand:
-        raise InputError(f"{model!r} clashes with estimand={estimand!r}. Give it once, to fit.")
-    return estimator
+    return analysis
 
 
 def _start(data: TreatmentData, with_influence: bool) -> Any:
     """Call the program, showing it nothing that it has no use for, so that more fits share it."""
     own = {field.name: getattr(data, field.name) for field in fields(TreatmentData)}
-    rows, estimator, spare = len(data.arm), data.estimator, None
-    if not data.is_mean_of_terms:
-        own["estimator"] = replace(estimator, method="nelson-aalen")
+    rows, analysis, spare = len(data.arm), data.analysis, None
+    if not data.is_doubly_robust:
+        own["analysis"] = replace(analysis, method="nelson-aalen")
     if _pads_design(data):
-        width = round_up(len(data.design), COLUMNS // (data.n_arms - 1))
+        width = round_up(len(data.design), COLUMNS // check_size(analysis.model, 1, data.n_arms))
         own["design"] = np.pad(data.design, ((0, width - len(data.design)), (0, 0)))
         spare = np.arange(width) >= len(data.design)
-    passes = 64 if is_built_in_linear(estimator.model) else 256
+    passes = 64 if is_built_in_linear(analysis.model) else 256
     data = replace(TreatmentData(**own), cluster=None)
     return run_compiled(_weigh, data, spare, with_influence, rows=rows, passes=passes)
 
 
 def _pads_design(data: TreatmentData) -> bool:
-    model = data.estimator.model
+    model = data.analysis.model
     can_pad = (
         data.estimates_propensity and is_built_in_linear(model) and type(model) is not Constant
     )
@@ -171,14 +165,19 @@ def _pads_design(data: TreatmentData) -> bool:
 def _weigh(
     data: TreatmentData, spare: Bool[Array, " feature"] | None, with_influence: bool
 ) -> _Found:
-    solution = solve_propensity(data, spare=spare)
+    treatment = treatment_model(data, spare)
+    solution = treatment.solve()
     theta, rows = solution.theta, len(data.arm)
     found = sensitivity(theta, data, spare, with_influence) if data.estimates_propensity else None
     if rows <= SMALL:  # whatever the model, the second stage then sees the same shapes
         found = _padded(found or Sensitivity(*(jnp.zeros((0, n)) for n in (rows, rows, 0, 0))))
-    by_arm = None if data.known_weight is not None else fitted_propensity(theta, data).T
+    scores = treatment.scores(theta)
     return _Found(
-        solution, by_arm, balancing_weight(theta, data), population_at(theta, data), found
+        solution=solution,
+        propensity=None if scores is None else scores.T,
+        factor=treatment.factor(theta),
+        population=treatment.population(theta) if data.is_doubly_robust else None,
+        sensitivity=found,
     )
 
 
@@ -196,21 +195,3 @@ def _near_one(weight: Float[np.ndarray, " subject"] | None) -> tuple[Any, float]
         return None, 1.0
     unit = 2.0 ** (int(np.frexp(weight.max())[1]) - 1)
     return weight / unit, unit
-
-
-def _padded_design(
-    columns: Float[np.ndarray, "feature subject"], rescaled: Square | None, size: int
-) -> Float[Any, "feature padded"]:
-    if rescaled is None:
-        return resize(columns, size)
-    n_subjects = columns.shape[1]
-    # Centring first keeps the digits of a covariate that has a large offset.
-    centre = np.append(0, np.linalg.solve(rescaled[1:, 1:], -rescaled[1:, 0]))[:, None]
-    linear = rescaled.copy()
-    linear[1:, 0] = 0
-    design = empty((len(columns), size))
-    for start in range(0, n_subjects, _BLOCK):
-        block = slice(start, min(start + _BLOCK, n_subjects))
-        design[:, block] = linear @ (columns[:, block] - centre)
-    design[:, n_subjects:] = design[:, :1]
-    return design

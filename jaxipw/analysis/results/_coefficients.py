@@ -10,13 +10,21 @@ from jaxtyping import Array, Float, PyTree
 from jaxipw._util.errors import InputError, warn
 from jaxipw._util.options import one_of
 from jaxipw._util.tidy import tidy
-from jaxipw.analysis.diagnostics import boundary_doubts
+from jaxipw.analysis.diagnostics import boundary_warnings
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.results._samples import Imputations
 from jaxipw.analysis.results._tables import in_each_imputation
-from jaxipw.core import Cohort, follow_cox
-from jaxipw.inference import TRANSFORMS, Linearised, critical_value, no_nudge, pooled
-from jaxipw.propensity import LinearModel
+from jaxipw.core import Cohort
+from jaxipw.inference import (
+    TRANSFORMS,
+    Linearised,
+    Variance,
+    critical_value,
+    no_nudge,
+    nudged,
+    pooled,
+)
+from jaxipw.models import Linear, WeightModel
 
 
 def coefficient_table(fits: Imputations, model: str, level: float) -> pd.DataFrame:
@@ -41,18 +49,21 @@ def coefficient_table(fits: Imputations, model: str, level: float) -> pd.DataFra
 
 
 def _is_linear(fitted: Fitted) -> bool:
-    return isinstance(fitted.data.estimator.model, LinearModel)
+    return isinstance(fitted.data.analysis.model, Linear)
 
 
 def _of_propensity(fitted: Fitted) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
     data, subjects = fitted.data, fitted.subjects
     if not data.estimates_propensity:
         raise InputError("With known scores or weights there is no propensity model to report.")
-    for doubt in boundary_doubts(fitted.weighting.solution, subjects):
-        warn(doubt)
-    theta, se = fitted.original_theta(), _errors(fitted.original_influence(), fitted)
+    for warning in boundary_warnings(fitted):
+        warn(warning)
+    assert fitted.correction is not None
+    influence = fitted.view().influence(fitted.thetas["propensity"], fitted.correction.influence)
+    theta, se = fitted.original_theta(), _errors(influence, fitted)
     estimate = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(theta)])
-    names, others = subjects.design.names[: len(data.design)], subjects.arms[1:]
+    names = subjects.design.names[: len(data.design)]
+    others = subjects.arms[0 if isinstance(data.analysis.model, WeightModel) else 1 :]
     by_feature = getattr(theta, "shape", None) in ((len(names),), (len(names), len(others)))
     if by_feature and (_is_linear(fitted) or len(others) == 1):
         shape = len(names), len(others)
@@ -73,15 +84,15 @@ def _of_cox(fitted: Fitted, model: str) -> tuple[dict[str, Any], np.ndarray, np.
     design = fitted.cox_designs.get(model)
     if design is None or len(design.names) == 1:
         raise InputError(f"This fit has no {model} model with covariates. Give {model}= to fit.")
-    for doubt in fitted.cox_at_limit[model]:
-        warn(doubt)
+    for warning in fitted.cox_at_limit[model]:
+        warn(warning)
     cohort = fitted.weighted
     assert isinstance(cohort, Cohort)
     influence = fitted.run(_cox_influence, cohort, model, passes=1)
     errors = _errors(influence[..., : len(fitted.subjects.arm)], fitted)
     per_unit = design.standardise.diagonal()[1:]
     estimate, se = (
-        np.swapaxes(x, 0, 1) * per_unit for x in (cohort.cox[model].coefficients, errors)
+        np.swapaxes(x, 0, 1) * per_unit for x in (cohort.hazards[model].coefficients, errors)
     )
     axes = {"arm": fitted.subjects.arms} | (fitted.labels if model == "outcome" else {})
     if (se == 0).any():
@@ -92,7 +103,7 @@ def _of_cox(fitted: Fitted, model: str) -> tuple[dict[str, Any], np.ndarray, np.
 
 def _cox_influence(cohort: Cohort, model: str) -> Float[Array, "cause arm feature subject"]:
     def coefficients(nudge: Array) -> Array:
-        return follow_cox(cohort, cohort.case_weight * (1 + nudge)).cox[model].coefficients
+        return nudged(cohort, nudge, Variance.CORRECTED).hazards[model].coefficients
 
     return jax.jacrev(coefficients)(no_nudge(cohort))
 

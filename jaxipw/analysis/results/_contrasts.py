@@ -13,24 +13,23 @@ from jaxipw._util.options import one_of
 from jaxipw._util.tidy import tidy
 from jaxipw.analysis.results._curves import within_bounds
 from jaxipw.analysis.results._leverage import watched
-from jaxipw.analysis.results._limits import Errors, Limits
+from jaxipw.analysis.results._limits import VarianceMethod
 from jaxipw.analysis.results._tables import Columns, Tables, which_imputations
 from jaxipw.core import EFFECTS, SEPARABLE_EFFECTS, Quantity, curve_named, supported
 from jaxipw.inference import (
     FEW_EVENTS,
     SCALES,
     TRANSFORMS,
-    Evidence,
     Linearised,
     Moments,
     Term,
     against_reference,
     all_but,
     each_arm,
-    of_contrasts,
-    of_separable_effects,
+    exact_separable_limits,
 )
 from jaxipw.inputs import find_arm, listing
+from jaxipw.pipeline import Limits, transforms_for
 
 _PLAIN = TRANSFORMS["plain"]
 
@@ -38,22 +37,22 @@ _PLAIN = TRANSFORMS["plain"]
 def contrast_table(tables: Tables, of: str | None, scale: str, reference: Any) -> pd.DataFrame:
     quantity, arms = curve_named(of, tables.fitted.data), tables.fitted.subjects.arms
     is_ratio, base = one_of("scale", scale, SCALES) == "ratio", find_arm(reference, arms)
-    name = tables.transform_among(["log", "plain"] if is_ratio else ["plain"], f"a {scale}")
+    transform = tables.transform_among(transforms_for(quantity, scale), f"a {scale}")
     tables.check_size(quantity)
     rows, unknown = all_but(base, len(arms)), tables.unknown(quantity)
     unknown = unknown | unknown[base]
 
     @cache
-    def moments(errors: Errors) -> Moments:
+    def moments(errors: VarianceMethod) -> Moments:
         found = errors.moments(quantity, base)
         return found._replace(estimate=within_bounds(found.estimate, quantity, errors.fitted))
 
     @cache
-    def find(errors: Errors) -> Linearised:
+    def find(errors: VarianceMethod) -> Linearised:
         result = against_reference(moments(errors), scale, base)
         return watched(errors, quantity, result.without(unknown), rows)
 
-    result = tables.found(find, TRANSFORMS[name])
+    result = tables.found(find, transform)
     if (undefined := (np.isnan(result.estimate) & ~unknown)[rows]).any():
         has_zero = np.array(
             [np.isnan(find(x).estimate[rows][undefined]).any() for x in tables.errors]
@@ -62,11 +61,9 @@ def contrast_table(tables: Tables, of: str | None, scale: str, reference: Any) -
             f"The ratio is NaN {tables.where(undefined, quantity.axis)}, because an arm's "
             f'estimate is 0 there{which_imputations(has_zero)}. scale="difference" is defined.'
         )
-    limits = tables.limits(quantity, result, TRANSFORMS[name], rows, scale)
+    limits = tables.limits(quantity, result, transform, rows, scale)
     if (counts := tables.evidence(quantity)) is not None:
-        each = _each_arm(tables, moments, counts)
-        exact = of_contrasts(result.estimate[rows], result.se[rows], each, is_ratio, base)
-        limits = limits._replace(exact=exact)
+        limits = limits.with_counts(result, counts, _each_arm(tables, moments))
     columns = _tested(tables, result, limits, float(is_ratio), quantity)
     return tidy(pair_axes(arms, base) | tables.axes(quantity.axis), columns)
 
@@ -95,21 +92,21 @@ def separable_table(tables: Tables, arm: Any) -> pd.DataFrame:
     supported(SEPARABLE_EFFECTS, fitted.data)
     if len(fitted.labels["cause"]) < 2:
         raise InputError("Separable effects need a competing cause, but the data have one cause.")
-    tables.transform_among(["plain"], "a difference")
+    tables.transform_among({"plain": _PLAIN}, "a difference")
     compared, cif = _compared_arm(fitted.subjects.arms, arm), curve_named("cif", fitted.data)
     tables.check_size(cif)
     unknown = np.logical_or(*tables.unknown(cif, [0, compared]))[None]
     rows = slice(len(EFFECTS) * (compared - 1), len(EFFECTS) * compared)
 
-    def find(errors: Errors) -> Linearised:
+    def find(errors: VarianceMethod) -> Linearised:
         result = each_arm(*errors.moments(SEPARABLE_EFFECTS)[:2])
         return watched(errors, SEPARABLE_EFFECTS, result.without(unknown), rows)
 
     result = tables.found(find, _PLAIN)
     limits, counts = tables.limits(SEPARABLE_EFFECTS, result, _PLAIN, rows), tables.evidence(cif)
     if counts is not None and counts.events[[0, compared]].min() < FEW_EVENTS:
-        each = _each_arm(tables, lambda errors: errors.moments(cif), counts)
-        exact = of_separable_effects(result.estimate[rows], result.se[rows], each, compared)
+        each = Term(*_each_arm(tables, lambda errors: errors.moments(cif))[:2], counts)
+        exact = exact_separable_limits(result.estimate[rows], result.se[rows], each, compared)
         limits = limits._replace(exact=exact)
     columns = _tested(tables, result, limits, 0.0, cif)
     return tidy({"effect": EFFECTS, **tables.axes("cause")}, columns)
@@ -125,8 +122,8 @@ def _compared_arm(arms: tuple[Any, ...], arm: Any) -> int:
     return arms.index(arm)
 
 
-def _each_arm(tables: Tables, moments: Callable[[Errors], Moments], counts: Evidence) -> Term:
-    return Term(*tables.found(lambda x: each_arm(*moments(x)[:2]), _PLAIN)[:2], counts)
+def _each_arm(tables: Tables, moments: Callable[[VarianceMethod], Moments]) -> Linearised:
+    return tables.found(lambda errors: each_arm(*moments(errors)[:2]), _PLAIN)
 
 
 def _tested(

@@ -11,26 +11,17 @@ from jaxipw._util.host import empty
 from jaxipw._util.tidy import label_columns, tidy, with_values
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.results._leverage import watched
-from jaxipw.analysis.results._limits import Errors, Limits
+from jaxipw.analysis.results._limits import VarianceMethod
 from jaxipw.analysis.results._own import OwnEstimate
-from jaxipw.analysis.results._tables import POINTWISE, Columns, Tables
+from jaxipw.analysis.results._tables import Columns, Tables
 from jaxipw.core import Quantity, curve_named
-from jaxipw.inference import (
-    OF_SURVIVAL,
-    TRANSFORMS,
-    TRANSFORMS_OF,
-    Cells,
-    Linearised,
-    Transform,
-    each_arm,
-    of_each_arm,
-)
+from jaxipw.inference import Cells, Linearised, Transform, each_arm
+from jaxipw.pipeline import Intervals, Limits, transforms_for
 
 
 def curve_table(tables: Tables, of: str | None) -> pd.DataFrame:
     quantity = curve_named(of, tables.fitted.data)
-    name = tables.transform_among(TRANSFORMS_OF[quantity.scale], quantity.name)
-    transform = (OF_SURVIVAL if quantity.falls else TRANSFORMS)[name]
+    transform = tables.transform_among(transforms_for(quantity), quantity.name)
     tables.check_size(quantity)
     axes = {"arm": tables.fitted.subjects.arms, **tables.axes(quantity.axis)}
     if tables.is_pooled:
@@ -41,16 +32,16 @@ def curve_table(tables: Tables, of: str | None) -> pd.DataFrame:
 def _of_each_cell(tables: Tables, quantity: Quantity, transform: Transform) -> Columns:
     unknown = tables.unknown(quantity)
 
-    def find(errors: Errors) -> Linearised:
+    def find(errors: VarianceMethod) -> Linearised:
         estimate, variance, _ = errors.moments(quantity)
         result = each_arm(within_bounds(estimate, quantity, errors.fitted), variance)
         return watched(errors, quantity, result.without(unknown))
 
     result = tables.found(find, transform)
-    limits = tables.limits(quantity, result, transform)
-    if (counts := tables.evidence(quantity)) is not None:
-        limits = limits._replace(exact=of_each_arm(result.estimate, result.se, counts))
-    return _kept_probable(tables.columns(result, limits), quantity, tables)
+    limits = tables.limits(quantity, result, transform).with_counts(
+        result, tables.evidence(quantity)
+    )
+    return _checked(tables.columns(result, limits), quantity, tables)
 
 
 def _of_each_step(
@@ -62,7 +53,7 @@ def _of_each_step(
     finish = errors.start_curves(quantity)
     # Whatever needs no estimates is done while JAX finds them.
     labels = label_columns(axes)
-    cells = empty((len(POINTWISE), len(labels["time"])))
+    cells = empty((len(Intervals._fields), len(labels["time"])))
     cells.fill(0)  # which takes their page faults
     unknown, counts = tables.unknown(quantity), tables.evidence(quantity)
     distinct = finish()
@@ -71,47 +62,43 @@ def _of_each_step(
     result = watched(
         errors, quantity, result._replace(estimate=columns["estimate"], se=columns["se"])
     )
-    if counts is not None:
-        limits = limits._replace(exact=of_each_arm(result.estimate, result.se, counts))
-    return labels, _kept_probable(tables.finished(columns, result, limits), quantity, tables)
+    limits = limits.with_counts(result, counts)
+    return labels, _checked(tables.finished(columns, result, limits), quantity, tables)
 
 
 def within_bounds(estimate: Cells, quantity: Quantity, fitted: Fitted) -> Cells:
     """Without the rounding error that can take a probability past 0 or 1."""
-    is_bounded = quantity.scale == "probability" and not fitted.data.is_mean_of_terms
+    is_bounded = quantity.scale == "probability" and not fitted.data.is_doubly_robust
     return np.clip(estimate, 0, 1) if is_bounded else estimate
 
 
-def _kept_probable(columns: Columns, quantity: Quantity, tables: Tables) -> Columns:
+def _checked(columns: Columns, quantity: Quantity, tables: Tables) -> Columns:
     if quantity.scale != "probability":
         return columns
     estimate = columns["estimate"]
-    if tables.fitted.data.is_mean_of_terms and np.any((estimate < -1e-12) | (estimate > 1 + 1e-12)):
+    if tables.fitted.data.is_doubly_robust and np.any((estimate < -1e-12) | (estimate > 1 + 1e-12)):
         tables.report(
             "Some doubly robust estimates lie outside [0, 1], as they can with few events. "
             "They are left as they are, with intervals at least as wide as plain Wald ones."
         )
-    if tables.transform == "log":
-        for name in columns.keys() & {"upper", "band_upper"}:
-            np.minimum(columns[name], 1, out=columns[name], where=estimate <= 1)
     return columns
 
 
 def own_table(tables: Tables, function: Any, arguments: tuple[Any, ...]) -> pd.DataFrame:
-    name = tables.transform_among(TRANSFORMS_OF["real"], "your own estimate")
-    transform = TRANSFORMS[name]
     own_of = cache(lambda fitted: OwnEstimate(fitted, function, arguments))
     first = own_of(tables.fitted)
+    transform = tables.transform_among(transforms_for(first.quantity), "your own estimate")
 
-    def find(errors: Errors) -> Linearised:
+    def find(errors: VarianceMethod) -> Linearised:
         own = own_of(errors.fitted)
         if own.shapes != first.shapes:
             raise InputError("Your function must return the same shapes in every imputation.")
         values, variance, _ = errors.moments(own)
         if (outside := (values < transform.low) | (values > transform.high)).any():
             raise InputError(
-                f"transform={name!r} needs values from {transform.low:g} to {transform.high:g}, "
-                f"but there are others, at {own.where(outside)}. Choose another transform."
+                f"transform={tables.transform!r} needs values from {transform.low:g} to "
+                f"{transform.high:g}, but there are others, at {own.where(outside)}. "
+                "Choose another transform."
             )
         return each_arm(values, variance)
 

@@ -6,14 +6,14 @@ import pandas as pd
 
 from jaxipw._util.manual import documented
 from jaxipw.analysis.diagnostics import balance_table
-from jaxipw.analysis.results._samples import Samples, Settings
+from jaxipw.analysis.results._samples import FitCollection, Settings
 
 if TYPE_CHECKING:
     from jaxipw.analysis.results._figures import Axes, Figure
 
 
 class Drawn:
-    _samples: Samples
+    _samples: FitCollection
 
     @documented
     def plot(

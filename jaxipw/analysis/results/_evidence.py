@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxipw.analysis.diagnostics import scores_used
-from jaxipw.analysis.fitting import Fitted, Jumps, Spells, Times, sum_at_risk, sum_from
+from jaxipw.analysis.fitting import Fitted
 from jaxipw.core import Histories, Quantity
-from jaxipw.inference import FEW_EVENTS, Evidence, UnderNull, effective_number, excess_weight
+from jaxipw.inference import FEW_EVENTS, EventCounts, excess_weight
+from jaxipw.pipeline import Jumps, Spells, Times, number_followed
 
 Mask = Bool[np.ndarray, " spell"]
 
@@ -27,7 +27,7 @@ class _Curve(NamedTuple):
     state: int | None = None  # in which one must be to be at risk
 
 
-def evidence(fitted: Fitted, quantity: Quantity, times: Times) -> Evidence:
+def evidence(fitted: Fitted, quantity: Quantity, times: Times) -> EventCounts:
     """By arm, curve and time."""
     spells = fitted.spells_of(quantity)
     curves = list(_curves(fitted, spells, quantity.axis))
@@ -50,7 +50,7 @@ def evidence(fitted: Fitted, quantity: Quantity, times: Times) -> Evidence:
             )
             followed[arm][np.array(rows)[:, None], early] = numbers
     ceiling = np.inf if is_hazard else 1.0 if quantity.scale == "probability" else times
-    return Evidence(
+    return EventCounts(
         events, followed, ceiling, np.array([[curve.falls or quantity.falls] for curve in curves])
     )
 
@@ -111,8 +111,7 @@ def _excess(fitted: Fitted, spells: Spells, curves: list[_Curve]) -> Float[np.nd
             row[:] = curve.ends
         else:
             row[spells.subject[curve.ends]] = True
-    scores = None if fitted.weighting.propensity is None else scores_used(fitted)
-    return excess_weight(weight, arm, fitted.data.n_arms, scores, had_event)
+    return excess_weight(weight, arm, fitted.data.n_arms, fitted.scores, had_event)
 
 
 def _with_later_joined(spells: Spells, time: float) -> tuple[Spells, Float[np.ndarray, " spell"]]:
@@ -150,40 +149,8 @@ def _followed(
     if not len(spells.exit):
         return np.ones((len(excess), len(times)))
     times, place = np.unique(np.minimum(times, spells.exit.max()), return_inverse=True)
-    # The typical weight is that of the subjects whose fate is known, or may yet be.
-    is_final = slice(None) if spells.state is None else spells.is_last
-    known_until = np.where(spells.is_absorbed, np.inf, spells.exit)[is_final]
-    weight = spells.weight[is_final]
-    weights, squares = (sum_from(known_until, each, times) for each in (weight, squared[is_final]))
     survival = np.ones_like(times)
     if not is_hazard:
         jumps = Jumps.of(spells, spells.is_absorbed & (spells.exit < times[-1]))
         survival = np.append(1, jumps.survival)[np.searchsorted(jumps.time, times)]
-    at_risk, typical = sum_at_risk(spells, times, 1), np.outer(excess, squares / weights)
-    return effective_number(at_risk, survival, weight.sum(), typical)[:, place]
-
-
-def arms_under_null(fitted: Fitted, horizon: float) -> Iterator[UnderNull | None]:
-    """For each cause, the arms under one hazard, or None if all have many events by the horizon."""
-    spells, n_arms = fitted.spells, fitted.data.n_arms
-    curves, in_time = list(_curves(fitted, spells, "cause")), spells.exit <= horizon
-    few = [np.bincount(spells.arm, c.ends & in_time, n_arms).min() < FEW_EVENTS for c in curves]
-    if not any(few):
-        yield from (None for _ in curves)
-        return
-    ends = in_time & (spells.status > 0)
-    time, place = np.unique(spells.exit[ends], return_inverse=True)
-    arms = [spells.where(spells.arm == arm) for arm in range(n_arms)]
-    at_risk, squares = (np.stack([sum_at_risk(own, time, k) for own in arms]) for k in (1, 2))
-    # An arm counts by its effective size. By its weight, 20 subjects could count as 1,000 do.
-    worth = np.array([own.weight.sum() / np.sum(own.weight**2) for own in arms])
-
-    def hazard(chosen: Mask) -> Times:
-        events = np.bincount(place, (chosen * spells.weight * worth[spells.arm])[ends], len(time))
-        return events / np.maximum(worth @ at_risk, np.maximum(events, 1e-300))
-
-    for curve, is_few, excess in zip(curves, few, _excess(fitted, spells, curves).T, strict=True):
-        inflated = squares * excess[:, None]
-        yield (
-            UnderNull(time, hazard(curve.ends), hazard(ends), at_risk, inflated) if is_few else None
-        )
+    return number_followed(spells, squared, times, survival, excess)[:, place]

@@ -11,13 +11,14 @@ from jaxipw import plots
 from jaxipw._util.errors import InputError
 from jaxipw._util.limits import bounded
 from jaxipw.analysis.diagnostics import at_risk_table, scores_used
-from jaxipw.analysis.fitting import Fitted, Grid, Times
+from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.results._contrasts import contrast_table
 from jaxipw.analysis.results._curves import curve_table
 from jaxipw.analysis.results._delta_method import is_linear_in_time
-from jaxipw.analysis.results._samples import Imputations, Samples, Settings, reusable
+from jaxipw.analysis.results._samples import FitCollection, Imputations, Settings, reusable
 from jaxipw.core import Histories, Quantity, curve_named
 from jaxipw.inputs import find_arm, listing, match
+from jaxipw.pipeline import Times
 
 Axes = np.ndarray  # of matplotlib Axes, one for each panel
 
@@ -30,7 +31,7 @@ _SHORT_WAIT = 0.05  # of the time axis. Until so early a first entry, it starts 
 class Figure:
     """What is common to the figures of one quantity over time."""
 
-    samples: Samples
+    samples: FitCollection
     times: Any
     of: str | None
     panels: Any
@@ -132,7 +133,7 @@ class Figure:
         times, most = times[(first <= times) & (times <= last)], _FINE_GRID
         if not is_linear_in_time(fitted, self._quantity, variance):
             # Each time then passes through all rows, and a doubly robust one through more models.
-            rows = len(fitted.spells.exit) * (8 if fitted.data.is_mean_of_terms else 1)
+            rows = len(fitted.spells.exit) * (8 if fitted.data.is_doubly_robust else 1)
             most = min(max(_ROWS_TIMES_TIMES // rows, _COARSE_GRID), most)
         if len(times) > most:
             by_rank = times[np.linspace(0, len(times) - 1, most // 2).astype(int)]
@@ -193,7 +194,9 @@ def check_percent(look: plots.Look, quantity: Quantity) -> None:
         raise InputError(f"percent= is for probabilities, and {quantity.name} is none.")
 
 
-def arm_colours(samples: Samples, colors: Any, is_contrast: bool, reference: Any = None) -> Any:
+def arm_colours(
+    samples: FitCollection, colors: Any, is_contrast: bool, reference: Any = None
+) -> Any:
     """By label, so that one list serves every figure. A contrast has the colour of its arm."""
     arms, base = samples.arms, find_arm(reference, samples.arms)
     drawn = [arm for k, arm in enumerate(arms) if k != base or not is_contrast]
@@ -206,11 +209,11 @@ def arm_colours(samples: Samples, colors: Any, is_contrast: bool, reference: Any
     return {arm: chosen[arm] for arm in drawn}
 
 
-def subgroup_name(samples: Samples, label: Any) -> str:
+def subgroup_name(samples: FitCollection, label: Any) -> str:
     return f"{samples.by}: {plots.label(label)}"
 
 
-def with_subgroups_named(table: pd.DataFrame, samples: Samples) -> pd.DataFrame:
+def with_subgroups_named(table: pd.DataFrame, samples: FitCollection) -> pd.DataFrame:
     if samples.by is None or "subgroup" not in table:
         return table
     names = {label: subgroup_name(samples, label) for label in table["subgroup"].unique()}
@@ -232,7 +235,7 @@ def chosen_panels(
     return pd.concat(rows[rows[axis] == labels[k or 0]] for _, rows in samples for k in found)
 
 
-def overlap(samples: Samples, weighted: bool, colors: Any, figsize: Any, ax: Any) -> Axes:
+def overlap(samples: FitCollection, weighted: bool, colors: Any, figsize: Any, ax: Any) -> Axes:
     """The scores of all imputations count alike, and each subgroup has its own panels."""
     arms, parts = pd.Index(samples.arms), []
     for group, fits in enumerate(samples.groups.values()):

@@ -16,7 +16,7 @@ from jaxipw.analysis.results._of_causes import OfCauses
 from jaxipw.analysis.results._of_states import OfStates
 from jaxipw.analysis.results._replicates import Replicates
 from jaxipw.analysis.results._result import Result
-from jaxipw.analysis.results._samples import Samples
+from jaxipw.analysis.results._samples import FitCollection
 from jaxipw.core import Cohort, Histories
 from jaxipw.replicates import Resources
 
@@ -27,7 +27,7 @@ class _OneFit(Result, Generic[Resampled]):
     _resampled: Callable[[Replicates], Resampled]
 
     def __init__(self, fitted: Fitted) -> None:
-        super().__init__(Samples.whole(fitted))
+        super().__init__(FitCollection.whole(fitted))
         self._fitted = fitted
 
     @property
@@ -126,7 +126,7 @@ class Fit(_OneFit[Bootstrap], OfCauses):
     @cached_property
     def cohort(self) -> Cohort:
         """The data for `jaxipw.core`, which with `theta` gives this fit's curves."""
-        return cast(Cohort, self._fitted.original_data())
+        return cast(Cohort, self._fitted.view().cohort).stackable()
 
 
 class MultistateFit(_OneFit[MultistateBootstrap], OfStates):
@@ -140,4 +140,4 @@ class MultistateFit(_OneFit[MultistateBootstrap], OfStates):
     @cached_property
     def cohort(self) -> Histories:
         """The data for `jaxipw.core`, which with `theta` gives this fit's curves."""
-        return cast(Histories, self._fitted.original_data())
+        return cast(Histories, self._fitted.view().cohort)

@@ -20,12 +20,12 @@ from jaxipw.analysis.results._figures import (
 )
 from jaxipw.analysis.results._hazard_ratios import hazard_ratio_table
 from jaxipw.analysis.results._interaction import Effect, interaction_test
-from jaxipw.analysis.results._samples import Samples, Settings
+from jaxipw.analysis.results._samples import FitCollection, Settings
 from jaxipw.core import HAZARD_RATIOS, curve_named
 
 
 def forest(
-    samples: Samples,
+    samples: FitCollection,
     effect: Effect,
     settings: Settings,
     panels: Any,
@@ -71,7 +71,7 @@ def _stated(value: float) -> str:
     return text.replace("<", "< ") if "<" in text else f"= {text}"
 
 
-def _with_failures(table: pd.DataFrame, samples: Samples) -> pd.DataFrame:
+def _with_failures(table: pd.DataFrame, samples: FitCollection) -> pd.DataFrame:
     """A subgroup without a fit keeps its place in the figure, with no estimate."""
     labels = table[table.columns.intersection(["arm", "reference", "cause"])].drop_duplicates()
     absent = [x for x in [*samples.groups, *samples.failures] if x not in set(table["subgroup"])]

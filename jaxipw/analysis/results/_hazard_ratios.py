@@ -10,14 +10,15 @@ from jaxtyping import Float, Int
 
 from jaxipw._util.options import one_of
 from jaxipw._util.tidy import tidy
-from jaxipw.analysis.fitting import Fitted, Jumps
+from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.results._contrasts import pair_axes
 from jaxipw.analysis.results._evidence import SCARCE_EVENTS, count_events
-from jaxipw.analysis.results._limits import Errors
+from jaxipw.analysis.results._limits import VarianceMethod
 from jaxipw.analysis.results._tables import Tables, which_imputations
 from jaxipw.core import HAZARD_RATIOS, TIES, Quantity, hazard_ratio_against, supported
 from jaxipw.inference import TRANSFORMS, Linearised, all_but
 from jaxipw.inputs import count, find_arm, show
+from jaxipw.pipeline import Jumps
 
 # Ties matter if they move a limit by this much of a standard error, and by this much of itself.
 _NOTICED_ERRORS, _NOTICED_CHANGE = 0.25, 0.01
@@ -37,7 +38,7 @@ def hazard_ratio_table(tables: Tables, kind: str, reference: Any, ties: str) -> 
     fitted, log = tables.fitted, TRANSFORMS["log"]
     quantity, base = hazard_ratio_named(kind, fitted, reference, ties)
 
-    def find(errors: Errors) -> Linearised:
+    def find(errors: VarianceMethod) -> Linearised:
         estimate, variance, _ = errors.moments(quantity)
         se = np.sqrt(np.where(np.isfinite(estimate), variance, np.nan))
         return Linearised(np.exp(estimate), np.exp(estimate) * se, 1.0, 0.0)
@@ -50,17 +51,17 @@ def hazard_ratio_table(tables: Tables, kind: str, reference: Any, ties: str) -> 
     unbounded = np.isin(estimate, (0, np.inf)) | (np.isnan(columns["lower"]) & ~np.isnan(estimate))
     columns["lower"][unbounded], columns["upper"][unbounded] = 0, np.inf
     events = np.stack([count_events(x.fitted, [np.inf])[..., 0] for x in tables.errors], axis=-1)
-    for doubt in _doubts(result.estimate[..., 0], result.se[..., 0], events, fitted, base):
-        tables.report(doubt)
+    for warning in _warnings(result.estimate[..., 0], result.se[..., 0], events, fitted, base):
+        tables.report(warning)
     if ties == "breslow":
         with np.errstate(all="ignore"):
             on_log_scale = np.log(result.estimate), result.se / result.estimate
-        for doubt in breslow_doubts(fitted, kind, *(x[rows] for x in on_log_scale)):
-            tables.report(doubt)
+        for warning in breslow_warnings(fitted, kind, *(x[rows] for x in on_log_scale)):
+            tables.report(warning)
     return tidy(pair_axes(fitted.subjects.arms, base) | fitted.labels, columns)
 
 
-def _doubts(
+def _warnings(
     ratio: Float[np.ndarray, "arm cause"],
     se: Float[np.ndarray, "arm cause"],
     events: Int[np.ndarray, "arm cause imputation"],
@@ -91,7 +92,7 @@ def _doubts(
             )
 
 
-def breslow_doubts(
+def breslow_warnings(
     fitted: Fitted,
     kind: str,
     log_ratio: Float[np.ndarray, "arm cause 1"],

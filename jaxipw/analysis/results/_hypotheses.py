@@ -8,24 +8,16 @@ import pandas as pd
 from jaxipw._util.errors import InputError, warn
 from jaxipw._util.options import one_of
 from jaxipw._util.tidy import tidy
-from jaxipw.analysis.diagnostics import loss_doubts
+from jaxipw.analysis.diagnostics import loss_warnings
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.results._delta_method import errors_of
-from jaxipw.analysis.results._evidence import arms_under_null
 from jaxipw.analysis.results._leverage import watch_contrasts
 from jaxipw.analysis.results._samples import Imputations
 from jaxipw.analysis.results._tables import in_each_imputation
 from jaxipw.core import LOG_RANK, curve_named, supported
-from jaxipw.inference import (
-    Contrasts,
-    Moments,
-    equality,
-    of_log_rank,
-    of_time_lost,
-    pooled_test,
-    wald_test,
-)
+from jaxipw.inference import Contrasts, Moments, equality, pooled_test, wald_test
 from jaxipw.inputs import as_horizon, listing
+from jaxipw.pipeline import null_covariance
 
 TESTED_VARIANCES = "corrected", "naive", "jackknife"
 
@@ -64,10 +56,7 @@ def _contrasts(fitted: Fitted, horizon: float | None, variance: str) -> tuple[Co
     if not is_log_rank:
         watch_contrasts(errors, quantity, Moments.among(estimate, covariance), "difference", 0)
     by_cause = np.moveaxis(covariance[..., 0], -1, 0)
-    null = np.zeros_like(by_cause)
-    for j, arms in enumerate(arms_under_null(fitted, end)):
-        if arms is not None:
-            null[j] = of_log_rank(arms) if is_log_rank else of_time_lost(arms, end)
+    null = null_covariance(fitted.spells, fitted.scores, fitted.data, None if is_log_rank else end)
     # Weighted events are per unit of weight, so that those of imputations can be pooled.
     unit = fitted.spells.weight.mean() if is_log_rank else 1.0
     size = fitted.spells.weight.max() if is_log_rank else end
@@ -82,5 +71,5 @@ def _check_horizon(fits: Imputations, grid: Grid) -> None:
             f"The horizon {grid.at[0]:g} is past the end of follow-up in arm "
             f"{fits[0].subjects.arms[ends.argmin()]!r}. Choose one up to {ends.min():g}."
         )
-    for doubt in loss_doubts(fits[0], curve_named("time_lost", fits[0].data), grid.at):
-        warn(doubt)
+    for warning in loss_warnings(fits[0], curve_named("time_lost", fits[0].data), grid.at):
+        warn(warning)

@@ -13,20 +13,20 @@ from jaxipw._util.tidy import tidy
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.results._delta_method import errors_of
 from jaxipw.analysis.results._evidence import SCARCE_EVENTS, count_events, evidence
-from jaxipw.analysis.results._hazard_ratios import breslow_doubts, hazard_ratio_named
+from jaxipw.analysis.results._hazard_ratios import breslow_warnings, hazard_ratio_named
 from jaxipw.analysis.results._hypotheses import TESTED_VARIANCES
 from jaxipw.analysis.results._leverage import watch_contrasts
-from jaxipw.analysis.results._samples import Imputations, Samples
+from jaxipw.analysis.results._samples import FitCollection, Imputations
 from jaxipw.analysis.results._tables import in_each_imputation
 from jaxipw.core import HAZARD_RATIOS, curve_named, quantities_of
 from jaxipw.inference import (
     SCALES,
     Contrasts,
-    Evidence,
+    EventCounts,
     Moments,
     critical_value,
     each_arm,
-    of_each_arm,
+    exact_arm_limits,
     pooled_test,
     wald_test,
 )
@@ -83,7 +83,7 @@ class _InSubgroup(NamedTuple):
     is_scarce: bool
 
 
-def interaction_test(samples: Samples, effect: Effect, variance: str) -> pd.DataFrame:
+def interaction_test(samples: FitCollection, effect: Effect, variance: str) -> pd.DataFrame:
     one_of("variance", variance, TESTED_VARIANCES)
     find_arm(effect.reference, samples.arms)
     spans = any(map(_clusters_span, zip(*samples.groups.values(), strict=True)))
@@ -135,8 +135,8 @@ def _in_subgroup(fitted: Fitted, effect: Effect, variance: str, spans: bool) -> 
         variances = Moments.among(values, covariance).variance
         values = np.where(np.isnan(variances), np.nan, values)
         if effect.ties == "breslow":
-            for doubt in breslow_doubts(fitted, effect.of, values, np.sqrt(variances)):
-                warn(doubt)
+            for warning in breslow_warnings(fitted, effect.of, values, np.sqrt(variances)):
+                warn(warning)
     else:
         values = np.where(grid.at > fitted.calendar.known_until[:, :, None], np.nan, values)
         watch_contrasts(
@@ -167,14 +167,14 @@ def _in_subgroup(fitted: Fitted, effect: Effect, variance: str, spans: bool) -> 
     )
 
 
-def _lacking(moments: Moments, counts: Evidence) -> Float[np.ndarray, "arm cause time"]:
+def _lacking(moments: Moments, counts: EventCounts) -> Float[np.ndarray, "arm cause time"]:
     """By how much an arm's variance falls short of what the farther of its exact limits implies.
 
     With hardly any events the variance is near 0, which would make a subgroup seem to stand out.
     """
     estimate, se, z = *each_arm(*moments[:2])[:2], critical_value(0.95)
     lower, upper = estimate.copy(), estimate.copy()
-    of_each_arm(estimate, se, counts).mend(lower, upper, z)
+    exact_arm_limits(estimate, se, counts).replace_limits(lower, upper, z)
     return np.maximum((np.maximum(upper - estimate, estimate - lower) / z) ** 2 - se**2, 0)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -14,35 +14,27 @@ from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.results._bands import BAND_DRAWS, Deviations
 from jaxipw.analysis.results._distinct import Distinct
 from jaxipw.analysis.results._own import OwnEstimate
-from jaxipw.analysis.results._tasks import (
-    OfOwn,
-    OfQuantities,
-    OwnInputs,
-    original_of,
-    refit_without,
-)
 from jaxipw.core import Quantity, evaluate
 from jaxipw.inference import (
     GROUPS,
     JACKKNIFE,
     MOST_UNITS,
     Cells,
+    Draws,
     Linearised,
     Moments,
-    Original,
-    jackknife_factor,
+    deviations,
     largest_of,
-    replicate_bytes,
 )
 from jaxipw.inputs import listing
+from jaxipw.pipeline import FEW_TIMES, AnyQuantity, Resample, ResamplingBase, Where
 from jaxipw.replicates import Job, Outputs, Resources, run_all
 
 _NUMBERS_AT_ONCE = 2**24
-_FEW_TIMES = 16
 
 
 class _Refits(NamedTuple):
-    original: Original  # which holds them
+    base: ResamplingBase  # which holds them
     unit: Int[np.ndarray, " subject"]
     failed: Bool[np.ndarray, " unit"]
     is_grouped: bool
@@ -128,10 +120,8 @@ class Jackknife:
 
     def _parts(self, quantity: Quantity | OwnEstimate) -> Iterator[_Part]:
         if quantity not in self._whole and isinstance(quantity, OwnEstimate):
-            inputs = OwnInputs(quantity.cohort(corrected=False), self.fitted.weighting.rescaled)
-            estimate = quantity.values()[None, None]
-            outputs = self._run(OfOwn(quantity.function, JACKKNIFE), inputs)
-            self._whole[quantity] = self._part(slice(None), estimate, outputs["own"])
+            estimate, draws = quantity.values(), self._draws(quantity.quantity, quantity.view)
+            self._whole[quantity] = self._part(slice(None), estimate, draws)
         if quantity in self._whole:
             yield self._whole[quantity]
             return
@@ -139,20 +129,19 @@ class Jackknife:
         fitted, at = self.fitted, self.grid.at
         cells = fitted.data.n_arms * max(map(len, fitted.labels.values()))
         most = max(_NUMBERS_AT_ONCE // (cells * max(len(self._refits.failed), BAND_DRAWS)), 1)
-        size = min(bucket(len(at), least=_FEW_TIMES), most)
+        size = min(bucket(len(at), least=FEW_TIMES), most)
         for first in range(0, len(at), size):
             times = slice(first, first + size)
             points, count = fitted.locate(resize(at[times], size)), len(at[times])
             estimate = fitted.run(evaluate, quantity, fitted.weighted, points, passes=1)
-            draws = self._run(OfQuantities((quantity,), JACKKNIFE), points)[quantity.name]
+            draws = self._draws(quantity, points)
             part = self._part(times, estimate[..., :count], draws[..., :count], quantity.is_finite)
             if count == len(at):
                 self._whole[quantity] = part
             yield part
 
-    def _run(self, task: Any, inputs: Any) -> Outputs:
-        original = self._refits.original
-        return _each_unit(task, (original, inputs), original)
+    def _draws(self, quantity: AnyQuantity, points: Where) -> Draws:
+        return _each_unit((quantity,), self._refits.base, points)[quantity.name]
 
     def _part(
         self, times: slice, estimate: Cells, draws: np.ndarray, is_finite: bool = True
@@ -160,14 +149,9 @@ class Jackknife:
         refits = self._refits
         lost = refits.failed | (is_finite & np.isnan(draws[:, 0, 0, 0]))
         self._report(refits, lost & ~refits.failed, lost, "the estimate is then NaN or infinite")
-        kept = np.count_nonzero(~lost)
         # A unit without which an estimate is infinite holds most of its variance, which is unknown.
         draws[np.isinf(draws)] = np.nan
-        draws[lost] = 0
-        influence = draws.sum(axis=0) / kept - draws
-        influence[lost] = 0
-        influence *= np.sqrt(jackknife_factor(len(lost), kept))
-        return _Part(times, estimate, influence)
+        return _Part(times, estimate, -deviations(draws, lost[:, None, None, None], len(lost)))
 
     def _report(self, refits: _Refits, new: np.ndarray, lost: np.ndarray, cause: str) -> None:
         if not new.any():
@@ -191,21 +175,22 @@ class Jackknife:
 
 
 def _refit(fitted: Fitted, seed: int) -> _Refits:
-    original = original_of(fitted)
-    count = int(original.n_units)
-    unit = np.arange(len(original.data.arm)) if original.unit is None else np.asarray(original.unit)
+    base = fitted.resampling_base()
+    count = int(base.n_units)
+    unit = np.arange(len(base.data.arm)) if base.unit is None else np.asarray(base.unit)
     if is_grouped := count > MOST_UNITS:
         group = np.random.RandomState(np.random.PCG64(seed)).permutation(count) % GROUPS
         unit = group.take(unit, mode="clip")
-        original = original._replace(n_units=np.int64(GROUPS), unit=unit)
-    outputs = _each_unit(refit_without, original, original)
-    failed, size = outputs.pop("failed"), bucket(int(original.n_units), least=64)
-    stored = {name: np.resize(x, (size, *x.shape[1:])) for name, x in outputs.items()}
-    return _Refits(
-        original._replace(refits=stored), unit[: len(fitted.subjects.arm)], failed, is_grouped
-    )
+        base = base._replace(n_units=np.int64(GROUPS), unit=unit)
+    outputs = _each_unit((), base, None)
+    shape = bucket(int(base.n_units), least=64), outputs["thetas"].shape[1]
+    base = base._replace(refits=np.resize(outputs["thetas"], shape))
+    return _Refits(base, unit[: len(fitted.subjects.arm)], outputs["failed"], is_grouped)
 
 
-def _each_unit(task: Any, shared: Any, original: Original) -> Outputs:
-    job = Job(task, shared, int(original.n_units), None, replicate_bytes(original.data))
+def _each_unit(
+    quantities: tuple[AnyQuantity, ...], base: ResamplingBase, points: Where | None
+) -> Outputs:
+    task = Resample(quantities, JACKKNIFE)
+    job = Job(task, (base, points), int(base.n_units), None, base.replicate_bytes)
     return run_all([job], Resources(devices=default_device().platform), "jackknife")[0][0]

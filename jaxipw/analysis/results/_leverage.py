@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxipw._util.errors import warn
-from jaxipw.analysis.fitting import Fitted, Grid, Times
+from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.results._delta_method import DeltaMethod
-from jaxipw.analysis.results._limits import Errors
+from jaxipw.analysis.results._limits import VarianceMethod
 from jaxipw.core import Quantity
 from jaxipw.inference import Linearised, Moments, against_reference, all_but
 from jaxipw.inputs import show
+from jaxipw.pipeline import Times
 
 _MOST_TIMES = 16
 _NO_BOUND = 1e100  # finite, since it is multiplied by slopes of 0
@@ -24,7 +25,7 @@ _NUMBERS_AT_ONCE = 2**24
 
 
 def watched(
-    errors: Errors, quantity: Quantity, result: Linearised, rows: Any = slice(None)
+    errors: VarianceMethod, quantity: Quantity, result: Linearised, rows: Any = slice(None)
 ) -> Linearised:
     """The result, after a warning for each subject who decides an estimate in those rows of it."""
     fitted, grid = errors.fitted, errors.grid
@@ -42,7 +43,7 @@ def watched(
 
 
 def watch_contrasts(
-    errors: Errors, quantity: Quantity, moments: Moments, scale: str, reference: int
+    errors: VarianceMethod, quantity: Quantity, moments: Moments, scale: str, reference: int
 ) -> None:
     """For a test, which rests on the contrasts of all other arms with the reference."""
     result = against_reference(moments, scale, reference)
@@ -50,7 +51,7 @@ def watch_contrasts(
 
 
 def _deciders(
-    errors: Errors, quantity: Quantity, result: Linearised, rows: Any
+    errors: VarianceMethod, quantity: Quantity, result: Linearised, rows: Any
 ) -> Iterator[tuple[int, tuple[float, int, int]]]:
     """Each such subject with their share of the variance, and the curve and time at which."""
     fitted, grid = errors.fitted, errors.grid

@@ -1,41 +1,38 @@
 """A user's own function of theta and the cohort, as an estimate with errors."""
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from jaxipw._backend import code_digest, explained, lacks_reverse_mode, name_of, pinned_settings
 from jaxipw._util.errors import InputError, warn
 from jaxipw._util.limits import MAX_TIMES, at_most
 from jaxipw.analysis.fitting import Fitted
-from jaxipw.core import AnyCohort, Cohort, following, holding
-from jaxipw.inference import Moments, OfFunction, Response, moments_by_cell, moments_by_unit
+from jaxipw.core import AnyCohort, Estimates, Thetas, with_hazards
+from jaxipw.inference import Moments, Variance
 from jaxipw.inputs import listing, show
+from jaxipw.pipeline import Route, UserEstimator, by_passes, choose_route, estimate
 
 _CALL = "function(theta, cohort, *args)"
 _RESULTS = "a number, an array, or a dict of those"
 
 
-@dataclass(frozen=True)
-class Flattened:
-    """The function with its arguments bound and its results joined, equal to any that is alike."""
-
-    function: Callable[..., Any]
-    code: Hashable  # what it computes, which covers its arguments and the globals that it reads
-    arguments: tuple[Any, ...] = field(compare=False)
-
-    def __call__(self, theta: PyTree, cohort: AnyCohort) -> Float[Array, " value"]:
-        parts = _named_parts(self.function, self.function(theta, cohort, *self.arguments))
-        return jnp.concatenate([part.astype(float).ravel() for part in parts.values()])
+def _flattened(function: Callable[..., Any], arguments: tuple[Any, ...], *fitted: Any) -> Estimates:
+    """All of its results, as one arm's one curve."""
+    parts = _named_parts(function, function(*fitted, *arguments))
+    return jnp.concatenate([part.astype(float).ravel() for part in parts.values()])[None, None]
 
 
 class OwnEstimate:
     """Checks the function on a fit, and learns the names and shapes of its results."""
+
+    scale = "real"
 
     def __init__(self, fitted: Fitted, function: Any, arguments: tuple[Any, ...]) -> None:
         if not callable(function):
@@ -44,19 +41,25 @@ class OwnEstimate:
             )
         self._fitted, self._name, self.shapes = fitted, name_of(function), dict[Any, Any]()
 
-        def first_look(theta: PyTree, cohort: AnyCohort) -> list[Array]:
-            parts = _named_parts(function, function(theta, cohort, *arguments))
+        self.view = fitted.view()
+
+        def first_look(thetas: Thetas, cohort: AnyCohort) -> list[Array]:
+            shown = thetas["propensity"], with_hazards(thetas, cohort)
+            parts = _named_parts(function, function(*shown, *arguments))
             self.shapes = {name: part.shape for name, part in parts.items()}
             return list(parts.values())
 
         with pinned_settings(), explained(self._name, _CALL):
-            code = code_digest(first_look, fitted.original_theta(), self.cohort(corrected=False))
+            code = code_digest(first_look, self.view.thetas(fitted.thetas), self.view.cohort)
         self.size = sum(int(np.prod(shape)) for shape in self.shapes.values())
         if not self.size:
             raise InputError(f"{self._name} returns no values. It must return {_RESULTS}.")
         at_most(MAX_TIMES, self.size, f"The values that {self._name} returns", "Return fewer.")
-        self.is_reversible = self.size <= self._units  # whether reverse passes are of use
-        self.function = Flattened(_ByIdentity(function), code, arguments)
+        flattened, is_reversible = (
+            partial(_flattened, function, arguments),
+            self.size <= self._units,
+        )
+        self.quantity = UserEstimator(flattened, code, self._name, is_reversible)
 
     def labels(self) -> dict[str, list[Any]]:
         cells = [
@@ -64,37 +67,26 @@ class OwnEstimate:
         ]
         return {"name": [name for name, _ in cells], "index": [index for _, index in cells]}
 
-    def cohort(self, corrected: bool) -> AnyCohort:
-        """The fit's public cohort, with its Cox models in place."""
-        cohort = self._fitted.original_data(with_cox=True)
-        if not isinstance(cohort, Cohort):
-            return cohort
-        return following(cohort) if corrected else holding(cohort)
-
-    def response(self, corrected: bool) -> OfFunction:
+    def moments(self, variance: Variance) -> Moments:
         fitted = self._fitted
-        follows = corrected and fitted.data.estimates_propensity
-        influence = fitted.original_influence() if follows else None
-        return OfFunction(self.function, self.cohort(corrected), fitted.original_theta(), influence)
-
-    def moments(self, response: Response) -> Moments:
-        fitted, units = self._fitted, self._units
+        route = choose_route(self.quantity, fitted.data, variance)
+        each = fitted.response(self.quantity, self.view, variance)
+        passes = 2 * self.size if route is Route.BY_CELL else self._units
         with explained(self._name, _CALL):
             try:
-                program = moments_by_cell if self.is_reversible else moments_by_unit
-                moments = fitted.run(
-                    program, response, fitted.batch, passes=2 * min(self.size, units)
-                )
+                found = fitted.run(by_passes, route, each, fitted.batch, passes=passes)
             except ValueError as error:
-                if not lacks_reverse_mode(error):
+                if not (lacks_reverse_mode(error) and self.quantity.is_reversible):
                     raise
-                self.is_reversible = False
-                moments = fitted.run(moments_by_unit, response, fitted.batch, passes=units)
-        return self._checked(moments)
+                self.quantity = replace(self.quantity, is_reversible=False)
+                return self.moments(variance)
+        return self._checked(found)
 
-    def values(self) -> Float[np.ndarray, " value"]:
-        fitted, cohort = self._fitted, self.cohort(corrected=False)
-        values = fitted.run(self.function, fitted.original_theta(), cohort, passes=1)
+    def values(self) -> Float[np.ndarray, "1 1 value"]:
+        fitted = self._fitted
+        values = fitted.run(
+            estimate, self.quantity, fitted.thetas, fitted.data, self.view, passes=1
+        )
         if (bad := ~np.isfinite(values)).any():
             raise InputError(
                 f"{self._name} gives NaN or infinity, at {self.where(bad)}. Look for a division by "
@@ -128,22 +120,6 @@ class OwnEstimate:
         labels = self.labels()
         places = np.flatnonzero(cells)
         return listing([f"{labels['name'][k]}{list(labels['index'][k]) or ''}" for k in places])
-
-
-@dataclass(frozen=True, eq=False)
-class _ByIdentity:
-    """Makes any callable hashable."""
-
-    __wrapped__: Callable[..., Any]
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.__wrapped__(*arguments)
-
-    def __hash__(self) -> int:
-        return id(self.__wrapped__)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.__wrapped__ is self.__wrapped__
 
 
 def _named_parts(function: Callable[..., Any], result: Any) -> dict[Any, Array]:

@@ -16,7 +16,7 @@ from jaxipw.analysis.results._fits import Fit, MultistateFit
 from jaxipw.analysis.results._of_causes import OfCauses
 from jaxipw.analysis.results._of_states import OfStates
 from jaxipw.analysis.results._result import Result
-from jaxipw.analysis.results._samples import Imputations, Samples, in_each_subgroup
+from jaxipw.analysis.results._samples import FitCollection, Imputations, in_each_subgroup
 from jaxipw.analysis.results._subgroups import Subgroups
 from jaxipw.analysis.results._tables import in_imputations, which_imputations
 from jaxipw.core import Histories
@@ -31,7 +31,7 @@ _LEAST_SHARED_TIMES = 0.1
 
 class _Pooled(Result):
     def __init__(self, fits: tuple[Any, ...], notes: tuple[str, ...]) -> None:
-        super().__init__(Samples.whole(*(each._fitted for each in fits), notes=notes))
+        super().__init__(FitCollection.whole(*(each._fitted for each in fits), notes=notes))
         self._fits = fits
 
     @property
@@ -108,7 +108,7 @@ def pool(fits: Iterable[Any]) -> PooledFit | PooledMultistateFit | PooledSubgrou
     return kind(given, _notes(tuple(one.first for one in each)))
 
 
-def _of_subgroups(each: list[Samples]) -> Samples:
+def _of_subgroups(each: list[FitCollection]) -> FitCollection:
     def pool_one(label: Any) -> tuple[Imputations, tuple[str, ...]]:
         if (lacking := np.array([label not in one.groups for one in each])).any():
             reason = each[lacking.argmax()].failures.get(label, "Nobody is in it.")
@@ -156,7 +156,7 @@ class _Setting:
         return self.text
 
 
-def _differences(first: Samples, other: Samples) -> Iterator[str]:
+def _differences(first: FitCollection, other: FitCollection) -> Iterator[str]:
     """Those that imputation cannot explain."""
     for (name, own), (_, theirs) in zip(_settings(first), _settings(other), strict=True):
         if own != theirs:
@@ -176,18 +176,18 @@ def _differences(first: Samples, other: Samples) -> Iterator[str]:
         )
 
 
-def _n_rows(samples: Samples) -> int:
+def _n_rows(samples: FitCollection) -> int:
     subjects = samples.first.subjects
     return len(subjects.input_index if subjects.within is None else subjects.within[0])
 
 
-def _is_incomplete(samples: Samples) -> bool:
+def _is_incomplete(samples: FitCollection) -> bool:
     return bool(samples.notes) or any(subject_counts(fitted)[1] for fitted in samples.fits)
 
 
-def _settings(samples: Samples) -> Iterator[tuple[str, Any]]:
+def _settings(samples: FitCollection) -> Iterator[tuple[str, Any]]:
     fitted = samples.first
-    subjects, data, estimator = fitted.subjects, fitted.data, fitted.data.estimator
+    subjects, data, analysis = fitted.subjects, fitted.data, fitted.data.analysis
     yield (
         "their kind",
         f"clock={data.clock!r}" if isinstance(data, Histories) else "competing risks",
@@ -198,10 +198,10 @@ def _settings(samples: Samples) -> Iterator[tuple[str, Any]]:
     yield "the reference arm", show(subjects.arms[0])
     for name, labels in ({"arm": samples.arms} | fitted.labels).items():
         yield f"their {name}s", _Setting(tuple(labels), listing(labels, 10))
-    yield "the estimand", show(estimator.estimand)
-    yield "the method", show(estimator.method)
-    yield "the propensity model", _Setting(fingerprint(estimator.model), repr(estimator.model))
-    yield "truncate", estimator.truncate or None
+    yield "the estimand", show(analysis.estimand)
+    yield "the method", show(analysis.method)
+    yield "the propensity model", _Setting(fingerprint(analysis.model), repr(analysis.model))
+    yield "truncate", analysis.truncate or None
     designs = {"covariates": subjects.design} | fitted.cox_designs
     for option in ("covariates", "censoring", "outcome"):
         terms = sorted(designs[option].makings.terms) if option in designs else None
@@ -214,13 +214,13 @@ def _notes(fits: Imputations) -> tuple[str, ...]:
     sizes, times = [subject_counts(x)[0] for x in fits], [np.sort(x.spells.exit) for x in fits]
     differ = [not np.array_equal(times[0], other) for other in times]
     if min(sizes) < max(sizes):
-        doubt = (
+        warning = (
             f"The imputations have from {min(sizes):,} to {max(sizes):,} subjects. Pooling is "
             "right only if what decides who is included, such as eligibility or a subgroup, was "
             "imputed."
         )
     elif any(differ):
-        doubt = (
+        warning = (
             f"Fits 1 and {1 + differ.index(True)} differ in their follow-up times. Pooling is "
             "right only if those were imputed, or what decides who is included."
         )
@@ -228,8 +228,8 @@ def _notes(fits: Imputations) -> tuple[str, ...]:
         return ("The fits are all the same, so imputation adds nothing to their errors.",)
     else:
         return ()
-    warn(doubt)
-    return (doubt,)
+    warn(warning)
+    return (warning,)
 
 
 def _is_same(first: Fitted, other: Fitted) -> bool:

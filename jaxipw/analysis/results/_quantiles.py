@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxipw._util.errors import InputError, warn
 from jaxipw._util.options import between, one_of
 from jaxipw._util.tidy import tidy
-from jaxipw.analysis.diagnostics import final_shortfall, loss_doubts
+from jaxipw.analysis.diagnostics import final_shortfall, loss_warnings
 from jaxipw.analysis.results._curves import curve_table
 from jaxipw.analysis.results._tables import Tables
 from jaxipw.core import Quantity, curve_named
@@ -38,10 +38,10 @@ def quantile_table(tables: Tables, probabilities: Any, of: str) -> pd.DataFrame:
 
     sooner, later = ("lower", "upper") if quantity.falls else ("upper", "lower")
     estimate = first_time("estimate")
-    for doubt in loss_doubts(fitted, quantity, estimate[~np.isnan(estimate)]):
-        warn(doubt)
-    for doubt in _missed(tables, quantity, highest("estimate")[:, -1], shares):
-        warn(doubt)
+    for warning in loss_warnings(fitted, quantity, estimate[~np.isnan(estimate)]):
+        warn(warning)
+    for warning in _missed(tables, quantity, highest("estimate")[:, -1], shares):
+        warn(warning)
     columns = {"estimate": estimate, "lower": first_time(sooner), "upper": first_time(later)}
     return tidy(axes | {"probability": shares}, columns)
 

@@ -16,7 +16,6 @@ from jaxipw._util.revisions import LATEST, Revision, first_that_opens, revisions
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.results._distinct import Distinct
 from jaxipw.analysis.results._own import OwnEstimate
-from jaxipw.analysis.results._tasks import OfOwn, OfQuantities, OwnInputs, original_of
 from jaxipw.core import Quantity, evaluate_all, locate, quantities_of, ruled_out_by
 from jaxipw.inference import (
     SCHEMES,
@@ -24,10 +23,11 @@ from jaxipw.inference import (
     Draws,
     Linearised,
     Moments,
+    deviations,
     largest_of,
     moments_of,
-    replicate_bytes,
 )
+from jaxipw.pipeline import AnyQuantity, Resample, Where
 from jaxipw.replicates import Resources, run, settings_in
 
 _MOST_UNBOUNDED = 0.01
@@ -106,7 +106,7 @@ class Replicates:
         estimate, lost = self._estimates[_key(quantity)].copy(), _lost(draws)[:, None, None, None]
         if isinstance(quantity, Quantity) and not quantity.is_finite:
             lost = _unbounded(draws, lost, np.isfinite(estimate), quantity)
-        return moments_of(estimate, draws, lost, reference)
+        return moments_of(estimate, deviations(draws, lost), reference)
 
     def largest_deviations(
         self, quantity: Quantity | OwnEstimate, result: Linearised
@@ -141,7 +141,7 @@ class Replicates:
         with resources.on_device():
             found = fitted.run(evaluate_all, quantities, fitted.weighted, points, passes=1)
         self._estimates |= found
-        outputs = self._resample(OfQuantities(quantities, self.scheme), points, resources)
+        outputs = self._resample(quantities, points, resources)
         self._draws |= {each.name: outputs[each.name] for each in quantities}
         return outputs
 
@@ -149,8 +149,7 @@ class Replicates:
         self._check_size(own.size)
         with self._again.on_device():
             estimate = own.values()
-        inputs = OwnInputs(own.cohort(corrected=False), self.fitted.weighting.rescaled)
-        outputs = self._resample(OfOwn(own.function, self.scheme), inputs, self._again)
+        outputs = self._resample((own.quantity,), own.view, self._again)
         if more := np.count_nonzero(outputs["failed"] & ~self.failed):
             problem = (
                 f"Your function gives NaN or infinity in {more:,} of {self.count:,} replicates."
@@ -158,27 +157,26 @@ class Replicates:
             if np.count_nonzero(~outputs["failed"]) < 2:
                 raise EstimationError(f"{problem} Too few are left for a standard error.")
             warn(f"{problem} The errors rest on the others, and may be too small.")
-        self._estimates[own.function], self._draws[own.function] = (
-            estimate[None, None],
-            outputs["own"],
-        )
+        self._estimates[_key(own)], self._draws[_key(own)] = estimate, outputs["own"]
 
-    def _resample(self, task: Any, inputs: Any, resources: Resources) -> dict[str, np.ndarray]:
-        original = original_of(self.fitted)
+    def _resample(
+        self, quantities: tuple[AnyQuantity, ...], points: Where, resources: Resources
+    ) -> dict[str, np.ndarray]:
+        base = self.fitted.resampling_base()
         return run(
-            task,
-            (original, inputs),
+            Resample(quantities, self.scheme),
+            (base, points),
             replicates=self.count,
             seed=self.seed,
-            bytes_per_replicate=replicate_bytes(original.data),
+            bytes_per_replicate=base.replicate_bytes,
             settings=self._settings() if resources.checkpoint is not None else None,
             resources=resources,
             label="bootstrap",
-            code={"the propensity model": original.data.estimator.code},
+            code={"the propensity model": base.data.analysis.code},
         )
 
     def _settings(self) -> dict[str, Any]:
-        fitted, estimator = self.fitted, self.fitted.data.estimator
+        fitted, analysis = self.fitted, self.fitted.data.analysis
         spells, cluster = fitted.spells, fitted.subjects.cluster
         digest = hashlib.sha256()
         for array in (spells.arm, spells.entry, spells.exit, spells.status, cluster):
@@ -189,9 +187,9 @@ class Replicates:
             "weights": self.scheme,
             "times": self.grid.shown.tolist(),
             "data": digest.hexdigest(),
-            "propensity": type(estimator.model).__qualname__,
-            "estimand": estimator.estimand,
-            "method": estimator.method,
+            "propensity": type(analysis.model).__qualname__,
+            "estimand": analysis.estimand,
+            "method": analysis.method,
             "probe": [
                 float(np.sum(self._estimates[name] ** 2))
                 for name in sorted(self._estimates, key=str)
@@ -214,7 +212,7 @@ def _unbounded(draws: Draws, failed: np.ndarray, is_finite: np.ndarray, quantity
 
 
 def _key(quantity: Quantity | OwnEstimate) -> Hashable:
-    return quantity.function if isinstance(quantity, OwnEstimate) else quantity.name
+    return quantity.quantity.code if isinstance(quantity, OwnEstimate) else quantity.name
 
 
 def _lost(draws: Draws) -> Bool[np.ndarray, " replicate"]:

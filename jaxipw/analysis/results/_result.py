@@ -15,8 +15,8 @@ from jaxipw.analysis.results._contrasts import contrast_table, e_value_table
 from jaxipw.analysis.results._curves import curve_table, own_table
 from jaxipw.analysis.results._drawn import Drawn
 from jaxipw.analysis.results._samples import (
+    FitCollection,
     Imputations,
-    Samples,
     Settings,
     averaged,
     grids_of,
@@ -26,7 +26,7 @@ from jaxipw.analysis.results._summaries import baseline_of, summary_of
 
 
 class Result(Summarised, Drawn):
-    def __init__(self, samples: Samples) -> None:
+    def __init__(self, samples: FitCollection) -> None:
         self._samples = samples
 
     @property

@@ -42,7 +42,7 @@ class Settings(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class FitCollection:
     groups: dict[Any, Imputations]  # under None, if there are no subgroups
     arms: tuple[Any, ...]  # of which a subgroup may lack some
     by: Hashable | None = None  # the column of the subgroups
@@ -51,7 +51,7 @@ class Samples:
     pooling_notes: dict[Any, tuple[str, ...]] = field(default_factory=dict)  # of each sample
 
     @classmethod
-    def whole(cls, *fits: Fitted, notes: tuple[str, ...] = ()) -> "Samples":
+    def whole(cls, *fits: Fitted, notes: tuple[str, ...] = ()) -> "FitCollection":
         return cls({None: fits}, fits[0].subjects.arms, pooling_notes={None: notes})
 
     @property

@@ -8,12 +8,18 @@ import pandas as pd
 from jaxipw._util.errors import InputError
 from jaxipw._util.summary import Summary
 from jaxipw.analysis.diagnostics import MISSING, baseline_table, describe
-from jaxipw.analysis.results._samples import Imputations, Samples, averaged, in_subgroup, left_out
+from jaxipw.analysis.results._samples import (
+    FitCollection,
+    Imputations,
+    averaged,
+    in_subgroup,
+    left_out,
+)
 from jaxipw.analysis.results._tables import in_imputations
 from jaxipw.inputs import listing
 
 
-def baseline_of(samples: Samples, data: Any, counted: bool = False) -> pd.DataFrame:
+def baseline_of(samples: FitCollection, data: Any, counted: bool = False) -> pd.DataFrame:
     count = samples.n_imputations
     each = data if count > 1 and isinstance(data, list | tuple) else [data] * count
     if len(each) != count:
@@ -38,7 +44,7 @@ def _known(baseline: pd.DataFrame) -> pd.DataFrame:
     return baseline[baseline["level"] != MISSING]
 
 
-def summary_of(samples: Samples) -> Summary:
+def summary_of(samples: FitCollection) -> Summary:
     each = {
         label: _of_sample(fits, samples.pooling_notes.get(label, ()))
         for label, fits in samples.groups.items()
@@ -62,7 +68,7 @@ def _of_sample(fits: Imputations, pooling_notes: tuple[str, ...]) -> Summary:
     return replace(each[0], facts=facts, notes=notes)
 
 
-def _of_subgroups(samples: Samples, each: dict[Any, Summary]) -> Summary:
+def _of_subgroups(samples: FitCollection, each: dict[Any, Summary]) -> Summary:
     first = next(iter(each.values()))
     facts = {"Subgroups": f"by {samples.by}, each with its own models"}
     for name, fact in first.facts.items():

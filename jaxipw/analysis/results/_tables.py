@@ -11,26 +11,26 @@ from jaxtyping import Bool
 from jaxipw._util.errors import InputError, gathering, warn
 from jaxipw._util.limits import MAX_TABLE_ROWS, at_most
 from jaxipw._util.options import one_of
-from jaxipw.analysis.diagnostics import loss_doubts
+from jaxipw.analysis.diagnostics import loss_warnings
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.results._evidence import evidence
-from jaxipw.analysis.results._limits import Errors, Limits
+from jaxipw.analysis.results._limits import VarianceMethod
 from jaxipw.analysis.results._own import OwnEstimate
 from jaxipw.core import Quantity
 from jaxipw.inference import (
     TRANSFORMS,
     Cells,
     Draws,
-    Evidence,
+    EventCounts,
     Linearised,
     Transform,
+    compare,
     critical_value,
     p_value,
     pooled,
 )
 from jaxipw.inputs import count, listing
-
-POINTWISE = "estimate", "se", "lower", "upper"
+from jaxipw.pipeline import Intervals, Limits
 
 Columns = dict[str, Cells]
 Part = TypeVar("Part")
@@ -39,7 +39,7 @@ Made = TypeVar("Made")
 
 @dataclass(frozen=True)
 class Tables:
-    errors: Sequence[Errors]  # of one fit, or of each imputation
+    errors: Sequence[VarianceMethod]  # of one fit, or of each imputation
     level: float = 0.95
     transform: str | None = None
     band: bool = False
@@ -66,14 +66,16 @@ class Tables:
     def is_pooled(self) -> bool:
         return len(self.errors) > 1
 
-    def found(self, find: Callable[[Errors], Linearised], transform: Transform) -> Linearised:
+    def found(
+        self, find: Callable[[VarianceMethod], Linearised], transform: Transform
+    ) -> Linearised:
         """What `find` gives for the fit or, pooled on that scale, for the imputations."""
         each = in_each_imputation(lambda errors: find(errors)._replace(df=errors.df), self.errors)
         return pooled(each, transform) if self.is_pooled else each[0]
 
-    def warn_of(self, doubts: Callable[[Errors], Iterable[str]]) -> None:
-        for doubt in in_imputations([list(doubts(errors)) for errors in self.errors]):
-            warn(doubt)
+    def warn_of(self, warnings: Callable[[VarianceMethod], Iterable[str]]) -> None:
+        for warning in in_imputations([list(warnings(errors)) for errors in self.errors]):
+            warn(warning)
 
     def limits(
         self,
@@ -93,7 +95,7 @@ class Tables:
             on_log = limits.transform is TRANSFORMS["log"]
             p_values = p_value(columns["estimate"], columns["se"], null, on_log, limits.df)
             if limits.exact is not None:
-                limits.exact.mend_p_values(p_values, limits.df)
+                limits.exact.replace_p_values(p_values, limits.df)
             columns["p_value"] = p_values
         if result.missing_information is not None:
             pooling = {
@@ -104,37 +106,40 @@ class Tables:
         return columns
 
     def pointwise(self, result: Linearised, limits: Limits) -> Columns:
-        estimate, se = result.estimate[limits.rows], result.se[limits.rows]
         if self.draws is None:
-            lower, upper = limits.wald(result)
-        else:
-            lower, upper = limits.percentiles(result, self.draws(limits.quantity))
-        return dict(zip(POINTWISE, (estimate, se, lower, upper), strict=True))
+            return limits.wald(result)._asdict()
+        return _percentiles(result, self.draws(limits.quantity), limits)._asdict()
 
     def finished(self, columns: Columns, result: Linearised, limits: Limits) -> Columns:
         """With exact limits where events are few, and with any band."""
-        limits.mend(columns["lower"], columns["upper"])
+        limits.finished(Intervals(**columns))
         if self.draws is not None and np.isinf(columns["upper"]).any():
             self.report(
                 "Some limits are infinite: the reference's estimate is 0 in many replicates."
             )
-        return columns | limits.band(result, self.errors[0]) if self.band else columns
+        if not self.band:
+            return columns
+        largest = self.errors[0].largest_deviations(limits.quantity, result)[:, limits.rows]
+        least = critical_value(self.level, limits.df)
+        wide = np.maximum(np.quantile(largest, self.level, axis=0), least)
+        band = limits.around(result, wide[:, :, None])
+        return columns | {"band_lower": band.lower, "band_upper": band.upper}
 
-    def transform_among(self, allowed: list[str], what: str) -> str:
+    def transform_among(self, allowed: dict[str, Transform], what: str) -> Transform:
         if self.transform is None:
-            return allowed[0]
+            return next(iter(allowed.values()))
         if self.draws is not None and not self.band:
             raise InputError(
                 "Percentile intervals are the same on every scale. Leave out transform."
             )
         one_of("transform", self.transform, TRANSFORMS)
-        return one_of(f"For {what}, transform", self.transform, allowed)
+        return allowed[one_of(f"For {what}, transform", self.transform, allowed)]
 
-    def evidence(self, quantity: Quantity) -> Evidence | None:
+    def evidence(self, quantity: Quantity) -> EventCounts | None:
         """None if the user asks for the textbook interval, or if no other is known."""
         if self.transform == "plain" or quantity.scale == "real":
             return None
-        return Evidence.weakest([evidence(x.fitted, quantity, x.grid.at) for x in self.errors])
+        return EventCounts.weakest([evidence(x.fitted, quantity, x.grid.at) for x in self.errors])
 
     def unknown(
         self, of: Quantity, arms: Any = slice(None)
@@ -142,7 +147,7 @@ class Tables:
         """The times past the end of each arm's follow-up. Those that are too late earn warnings."""
         fitted, times = self.fitted, self.grid.at
         if self.grid.is_named:
-            self.warn_of(lambda errors: loss_doubts(errors.fitted, of, errors.grid.at))
+            self.warn_of(lambda errors: loss_warnings(errors.fitted, of, errors.grid.at))
         labels = np.array(fitted.subjects.arms, object)[arms]
         each = np.array([errors.fitted.axis_of(of).known_until[arms] for errors in self.errors])
         ended = [
@@ -171,6 +176,22 @@ class Tables:
             return where
         labels = np.array(self.fitted.labels[axis], object)[cells.any(axis=(0, 2))]
         return f"for {axis} {listing(labels)} {where}"
+
+
+def _percentiles(result: Linearised, draws: Draws, limits: Limits) -> Intervals:
+    estimate, tail = result.estimate[limits.rows], (1 - limits.level) / 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if limits.scale == "ratio":
+            draws = draws / draws[:, result.reference, None]
+        elif limits.scale is not None:
+            draws = compare(draws, limits.scale, result.reference)
+        draws = draws[:, limits.rows].reshape(-1, *estimate.shape)
+        # A ratio of 0 to 0 could be anything, so it counts against both limits.
+        lower = np.quantile(np.where(np.isnan(draws), 0, draws), tail, axis=0)
+        upper = np.quantile(np.where(np.isnan(draws), np.inf, draws), 1 - tail, axis=0)
+    upper[np.isnan(upper)] = np.inf
+    lower[np.isnan(estimate)] = upper[np.isnan(estimate)] = np.nan
+    return Intervals(estimate, result.se[limits.rows], lower, upper)
 
 
 def which_imputations(holds: Bool[np.ndarray, " imputation"]) -> str:

@@ -19,10 +19,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Shaped
 
 from jaxipw._backend import in_any_lane, recurrence, safe_divide, shift, usual_rules
-from jaxipw.core._cohort import Cohort
-from jaxipw.core._counts import Counts, count
-from jaxipw.core._cox import CoxProblem
-from jaxipw.core._running import previous, running_sum, sum_into
+from jaxipw.core._models import censoring_model
+from jaxipw.core._rows import Cohort
+from jaxipw.core._timeline import Counts, count, previous, running_sum, sum_into
 
 Blocks = Shaped[Array, "block subject"]
 Columns = Float[Array, "column block subject"]
@@ -37,9 +36,9 @@ _TINY = 1e-300
 
 def censoring_exposure(cohort: Cohort) -> tuple[Float[Array, " slot"], Float[Array, " subject"]]:
     """The baseline hazard of censoring before each slot, and each subject's relative risk."""
-    cox = cohort.cox["censoring"]
+    cox = cohort.hazards["censoring"]
     baseline = previous(cohort.timeline, running_sum(cohort.timeline, cox.baseline[0]))
-    return baseline, CoxProblem.of_censoring(cohort).relative_risk(cox.coefficients)[0]
+    return baseline, censoring_model(cohort).own_risk(cox.coefficients)[0]
 
 
 def inverse_probability(baseline: Array, risk: Array) -> Array:
@@ -54,7 +53,7 @@ def final_censoring_weight(cohort: Cohort) -> Float[Array, " subject"]:
 
 def chance_of_staying(cohort: Cohort) -> Float[Array, " subject"]:
     """Through the time at which each subject left, had they been at risk of censoring then."""
-    jump = cohort.cox["censoring"].baseline[0, cohort.timeline.exit]
+    jump = cohort.hazards["censoring"].baseline[0, cohort.timeline.exit]
     return 1 / inverse_probability(jump, censoring_exposure(cohort)[1])
 
 

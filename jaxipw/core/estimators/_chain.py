@@ -80,7 +80,7 @@ def first_events(method: str, assignments: Int[np.ndarray, "system cause"]) -> C
 def own_first_events(cohort: Any, states: slice) -> Chain:
     """Some states of each arm's own `first_events`."""
     own = np.arange(cohort.n_arms)[:, None].repeat(cohort.n_causes, axis=1)
-    chain = first_events(cohort.estimator.method, own)
+    chain = first_events(cohort.analysis.method, own)
     return chain._replace(readout=chain.readout[:, states])
 
 

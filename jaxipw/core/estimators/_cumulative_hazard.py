@@ -1,12 +1,9 @@
 """The weighted Nelson-Aalen estimate of each cause-specific cumulative hazard."""
 
 from jaxipw._backend import safe_divide
-from jaxipw.core._cohort import Cohort
-from jaxipw.core._counts import count
 from jaxipw.core._registry import Estimates, Quantity, register
-from jaxipw.core._running import read, running_sum
-from jaxipw.core._timeline import Points
-from jaxipw.core._treatment import known_weights
+from jaxipw.core._rows import Cohort
+from jaxipw.core._timeline import Points, count, read, running_sum
 from jaxipw.core.estimators._chain import Chain, summed_hazards
 from jaxipw.core.estimators._loads import Load, OneCause
 from jaxipw.core.estimators._nelson_aalen import ByCause, Curves, hazards
@@ -30,7 +27,7 @@ def _chain(cohort: Cohort) -> Chain:
 
 def _martingale(cohort: Cohort, points: Points) -> tuple[Estimates, Estimates]:
     """By the finite-sample formula of the paper's Theorem 2."""
-    timeline, weight = cohort.timeline, known_weights(cohort)
+    timeline, weight = cohort.timeline, cohort.row_weight
     counts, squares = (count(timeline, each, cohort.n_causes) for each in (weight, weight**2))
     hazard, _ = hazards(counts)
     variance = hazard * safe_divide(squares.at_risk, counts.at_risk**2)[None]
@@ -45,6 +42,7 @@ register(
         "Cumulative hazard",
         cumulative_hazard,
         scale="hazard",
+        is_within_arm=True,
         is_stored=True,
         steps=_steps,
         loads=_loads,

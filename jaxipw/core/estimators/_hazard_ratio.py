@@ -25,7 +25,7 @@ from jaxipw.core._registry import Quantity, register
 from jaxipw.core._timeline import Points
 from jaxipw.core.estimators._nelson_aalen import Curves
 from jaxipw.core.estimators._risk_sets import RiskSets, risk_sets
-from jaxipw.propensity import Matrix, Vector, newton
+from jaxipw.models import Matrix, Vector, differentiable_root, newton
 
 ByArm = Float[Array, "arm slot"]
 Tied = Int[Array, " slot"]
@@ -113,8 +113,7 @@ def _root(events: ByArm, at_risk: ByArm, is_grouped: Bool[Array, "arm arm"]) -> 
         jnp.zeros(len(events)),
         settled=lambda _, step: jnp.max(jnp.abs(step)) < _SETTLED,
     )
-    # The solved equation is differentiated, not the iterations.
-    moved = root.value - root.inverse @ system(root.value, events, at_risk)[0]
+    moved = differentiable_root(lambda point: system(point, events, at_risk)[0], root.value)
     return jnp.where(root.converged, moved, jnp.nan)
 
 

@@ -2,10 +2,9 @@
 
 from jaxtyping import Array, Float
 
-from jaxipw.core._cohort import Cohort
 from jaxipw.core._registry import Estimates, Quantity, register
-from jaxipw.core._running import read
-from jaxipw.core._timeline import Points
+from jaxipw.core._rows import Cohort
+from jaxipw.core._timeline import Points, read
 from jaxipw.core.estimators._chain import Chain, own_first_events
 from jaxipw.core.estimators._doubly_robust import SubjectCurves
 from jaxipw.core.estimators._loads import Load, OneCause
@@ -42,6 +41,7 @@ CIF = register(
         "Cumulative incidence",
         incidence,
         scale="probability",
+        is_within_arm=True,
         is_stored=True,
         by_subject=_by_subject,
         steps=_steps,

@@ -9,8 +9,7 @@ from typing import NamedTuple
 from jaxtyping import Array, Float
 
 from jaxipw._backend import safe_divide
-from jaxipw.core._running import previous
-from jaxipw.core._timeline import Points
+from jaxipw.core._timeline import Points, previous
 from jaxipw.core.estimators._nelson_aalen import BySlot, Curves
 
 

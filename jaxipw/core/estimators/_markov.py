@@ -1,6 +1,7 @@
 """State occupation on the forward clock: the product integral of the transition hazards."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +9,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxipw._backend import Links, combine, linked_recurrence, safe_divide
-from jaxipw.core._counts import count, sum_present
-from jaxipw.core._histories import Flows, Histories
-from jaxipw.core._running import read, read_integral, running_sum
-from jaxipw.core._timeline import Points
-from jaxipw.core._treatment import known_weights
+from jaxipw.core._rows import Histories
+from jaxipw.core._timeline import Points, count, read, read_integral, running_sum
 from jaxipw.core.estimators._chain import Chain, each_arms
 
 ByTransition = Float[Array, "transition slot"]
+
+
+class Flows(NamedTuple):
+    """What follows from the hazards of the transitions, at some times."""
+
+    occupation: Float[Array, "arm state time"]
+    time_in_state: Float[Array, "arm state time"]
+    cumulative_hazard: Float[Array, "arm transition time"]
 
 
 def markov(
@@ -44,12 +50,12 @@ def transition_hazards(
     timeline, sources = histories.timeline, histories.sources
     left, place = np.unique(sources, return_inverse=True)
     in_state = jnp.where(histories.state[None] == left[:, None], weight[None], 0)
-    at_risk = sum_present(timeline, in_state, timeline.exit)[place]
+    at_risk = timeline.sum_present(in_state, timeline.exit)[place]
     return safe_divide(count(timeline, weight, len(sources)).events, at_risk), at_risk
 
 
 def markov_chain(histories: Histories) -> Chain:
-    initial, weight = initial_occupation(histories), known_weights(histories)
+    initial, weight = initial_occupation(histories), histories.weight
     known = jnp.where(histories.initial_state >= 0, weight, 0)
     share = jax.nn.one_hot(histories.arm, histories.n_arms) * known[:, None]
     departure = jax.nn.one_hot(histories.initial_state, histories.n_states)[:, None] - initial[None]
@@ -63,7 +69,7 @@ def markov_chain(histories: Histories) -> Chain:
 
 
 def initial_occupation(histories: Histories) -> Float[Array, "arm state"]:
-    in_arm = jax.nn.one_hot(histories.arm, histories.n_arms) * known_weights(histories)[:, None]
+    in_arm = jax.nn.one_hot(histories.arm, histories.n_arms) * histories.weight[:, None]
     initial = in_arm.T @ jax.nn.one_hot(histories.initial_state, histories.n_states)
     return initial / jnp.sum(initial, axis=1, keepdims=True)
 

@@ -17,11 +17,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxipw._backend import safe_divide, sum_leading
-from jaxipw.core._cohort import Cohort
-from jaxipw.core._counts import Counts, count
-from jaxipw.core._running import previous, running_product, running_sum
-from jaxipw.core._timeline import Timeline
-from jaxipw.core._treatment import known_weights, static
+from jaxipw.core._rows import Cohort, static
+from jaxipw.core._timeline import Counts, Timeline, count, previous, running_product, running_sum
 from jaxipw.core.estimators._censoring import count_uncensored
 
 BySlot = Float[Array, " slot"]
@@ -45,12 +42,12 @@ class Curves:
 
 
 def weighted_curves(cohort: Cohort) -> Curves:
-    weight = known_weights(cohort)
+    weight = cohort.row_weight
     if cohort.censoring is None:
         counts = count(cohort.timeline, weight, cohort.n_causes)
     else:
         counts = count_uncensored(cohort, weight)
-    fitted = curves(cohort.timeline, *hazards(counts), cohort.estimator.method)
+    fitted = curves(cohort.timeline, *hazards(counts), cohort.analysis.method)
     return replace(fitted, cohort=cohort, counts=counts)
 
 

@@ -1,18 +1,16 @@
 """The quantities of a multi-state model, on either clock."""
 
-from jaxipw.core._histories import Flows, Histories
 from jaxipw.core._registry import Estimates, Quantity, register
+from jaxipw.core._rows import Histories
 from jaxipw.core._timeline import Points
-from jaxipw.core._treatment import known_weights
 from jaxipw.core.estimators._chain import Chain, summed_hazards
-from jaxipw.core.estimators._markov import initial_occupation, markov, markov_chain
+from jaxipw.core.estimators._markov import Flows, initial_occupation, markov, markov_chain
 from jaxipw.core.estimators._semi_markov import semi_markov
 
 
 def flows(histories: Histories, points: Points) -> Flows:
-    weight, initial = known_weights(histories), initial_occupation(histories)
     occupy = markov if histories.clock == "forward" else semi_markov
-    return occupy(weight[histories.subject], initial, histories, points)
+    return occupy(histories.row_weight, initial_occupation(histories), histories, points)
 
 
 def _occupation(flows: Flows, points: Points) -> Estimates:
@@ -42,6 +40,7 @@ register(
         _occupation,
         "state",
         "probability",
+        is_within_arm=True,
         is_stored=True,
         chain=markov_chain,
     )
@@ -53,6 +52,7 @@ register(
         _cumulative_hazard,
         "transition",
         "hazard",
+        is_within_arm=True,
         is_stored=True,
         chain=_hazard_chain,
     )
@@ -65,6 +65,7 @@ register(
         "state",
         "time",
         is_step=False,
+        is_within_arm=True,
         is_stored=True,
         chain=_time_chain,
     )

@@ -6,10 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxipw.core._cohort import Cohort
-from jaxipw.core._counts import Counts, count
-from jaxipw.core._timeline import build_timeline
-from jaxipw.core._treatment import known_weights
+from jaxipw.core._rows import Cohort
+from jaxipw.core._timeline import Counts, build_timeline, count
 
 
 class RiskSets(NamedTuple):
@@ -21,7 +19,7 @@ class RiskSets(NamedTuple):
 
 def risk_sets(cohort: Cohort, every_time: bool = False) -> RiskSets:
     """With `every_time`, censoring times get slots too."""
-    weight, everyone = known_weights(cohort), jnp.zeros_like(cohort.arm)
+    weight, everyone = cohort.row_weight, jnp.zeros_like(cohort.arm)
     pooled = build_timeline(
         cohort.time, cohort.timeline.status, everyone, 1, cohort.entry, every_time=every_time
     )

@@ -19,9 +19,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxipw._backend import ACCELERATOR_NUMBERS, by_platform, safe_divide, shift, sum_leading
-from jaxipw.core._running import previous, read, remaining_sum, running_product, running_sum
-from jaxipw.core._timeline import Points
-from jaxipw.core.estimators._robust_terms import Models, Subjects
+from jaxipw.core._timeline import (
+    Points,
+    previous,
+    read,
+    remaining_sum,
+    running_product,
+    running_sum,
+)
+from jaxipw.core.estimators._robust_terms import RobustModels, TermInputs
 
 Means = Float[Array, "arm cause time"]
 
@@ -38,10 +44,12 @@ class Slopes(NamedTuple):
     of_weight: Float[Array, "subject arm cause time"]  # in its logarithm
     of_mass: Float[Array, "subject arm cause time"]
 
-    def terms(self, subjects: Subjects) -> Float[Array, "subject arm cause time"]:
+    def terms(self, subjects: TermInputs) -> Float[Array, "subject arm cause time"]:
         return self.of_weight + subjects.mass[:, None, None, None] * self.of_mass
 
-    def change(self, models: Models, moved: Models, share: Array, d_share: Array) -> Means:
+    def change(
+        self, models: RobustModels, moved: RobustModels, share: Array, d_share: Array
+    ) -> Means:
         """Of the means, as the models and the shares move by so much."""
         subjects, d = models.subjects, moved.subjects
         d_slots = jnp.concatenate([moved.baseline, moved.exposure[None]])
@@ -57,14 +65,16 @@ class Slopes(NamedTuple):
 
 
 def slopes(
-    models: Models, share: Float[Array, " subject"], points: Points, is_area: bool
+    models: RobustModels, share: Float[Array, " subject"], points: Points, is_area: bool
 ) -> Slopes:
     most = max(ACCELERATOR_NUMBERS // (4 * models.baseline.size), 1)
     sizes = (min(size, len(share)) for size in (_IN_CACHE, most))
     return by_platform(*(partial(_in_batches, models, share, points, is_area, x) for x in sizes))
 
 
-def _in_batches(models: Models, share: Array, points: Points, is_area: bool, size: int) -> Slopes:
+def _in_batches(
+    models: RobustModels, share: Array, points: Points, is_area: bool, size: int
+) -> Slopes:
     count, slots = len(share), jnp.arange(len(models.exposure))
     index = jnp.arange(-(-count // size) * size).reshape(-1, size)
 
@@ -94,7 +104,7 @@ def _in_batches(models: Models, share: Array, points: Points, is_area: bool, siz
 
 
 def _of_subject(
-    models: Models, points: Points, is_area: bool, subject: Subjects
+    models: RobustModels, points: Points, is_area: bool, subject: TermInputs
 ) -> tuple[tuple[Array, ...], list[tuple[Array, Array]]]:
     """Their own slopes, and the pairs of a basis and a load that they add to those of the slots."""
     timeline, course = models.timeline, models.course(subject)
@@ -146,14 +156,14 @@ def _of_subject(
     return (of_risks, of_weight, of_mass), by_slot
 
 
-def _later(models: Models, values: Float[Array, "cause slot"]) -> Float[Array, "cause slot"]:
+def _later(models: RobustModels, values: Float[Array, "cause slot"]) -> Float[Array, "cause slot"]:
     """The sum over an arm's slots after each one."""
     return remaining_sum(
         models.timeline, shift(jnp.where(models.timeline.opens[None], 0, values), -1)
     )
 
 
-def _starts(models: Models, points: Points) -> Points:
+def _starts(models: RobustModels, points: Points) -> Points:
     arms = jnp.arange(len(points.slot))[:, None]
     openings = jnp.sum(models.timeline.stratum[None] < arms, axis=1, keepdims=True)
     return Points(jnp.zeros(1), openings)

@@ -14,10 +14,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxipw._backend import ACCELERATOR_NUMBERS, by_platform, map_in_batches, recurrence
-from jaxipw.core._cohort import Cohort
-from jaxipw.core._cox import CoxProblem
-from jaxipw.core._running import previous, read, read_integral, running_sum
-from jaxipw.core._timeline import Points, Timeline
+from jaxipw.core._models import outcome_model
+from jaxipw.core._rows import Cohort
+from jaxipw.core._timeline import Points, Timeline, previous, read, read_integral, running_sum
 from jaxipw.core.estimators._censoring import censoring_exposure, inverse_probability
 
 Terms = Float[Array, "arm cause subject"]
@@ -26,7 +25,7 @@ AtATime = Callable[[Terms, Terms | None], PyTree]  # of the incidence, and the a
 _CERTAIN = 1e100  # a jump in a hazard, which is scaled down to 1 but must first be finite
 
 
-class Subjects(NamedTuple):
+class TermInputs(NamedTuple):
     """What the terms need to know of a subject. Subjects are on the last axis, if there is one."""
 
     mass: Array
@@ -57,31 +56,31 @@ class Course(NamedTuple):
     unobserved: Float[Array, " slot"]
 
 
-class Models(NamedTuple):
+class RobustModels(NamedTuple):
     """All that the terms are made of."""
 
     timeline: Timeline
     baseline: Float[Array, "cause slot"]
     exposure: Float[Array, " slot"]  # to censoring
-    subjects: Subjects
+    subjects: TermInputs
 
     @classmethod
-    def of(cls, cohort: Cohort) -> "Models":
-        timeline, outcome, problem = (
+    def of(cls, cohort: Cohort) -> "RobustModels":
+        timeline, outcome, model = (
             cohort.timeline,
-            cohort.cox["outcome"],
-            CoxProblem.of_outcome(cohort),
+            cohort.hazards["outcome"],
+            outcome_model(cohort),
         )
         exposure, censoring_risk = censoring_exposure(cohort)
         assert cohort.population is not None
-        assert cohort.known_weight is not None
-        subjects = Subjects(
+        assert cohort.factor is not None
+        subjects = TermInputs(
             mass=cohort.population,
             arm=cohort.arm,
-            weight=cohort.known_weight,
+            weight=cohort.factor,
             exit=timeline.exit,
-            failed=problem.failed,
-            risk=problem.risk_of(outcome.coefficients @ problem.features),
+            failed=model.failed,
+            risk=model.risk_in_each_arm(outcome.coefficients),
             censoring_risk=censoring_risk,
         )
         return cls(timeline, outcome.baseline, exposure, subjects)
@@ -90,7 +89,7 @@ class Models(NamedTuple):
     def arm_of_slot(self) -> Array:
         return jnp.minimum(self.timeline.stratum, self.subjects.risk.shape[1] - 1)
 
-    def course(self, subject: Subjects) -> Course:
+    def course(self, subject: TermInputs) -> Course:
         timeline, arm = self.timeline, self.arm_of_slot
         modelled = self.baseline * subject.risk[:, arm]
         hazard, at_risk, events = subject.seen(arm, jnp.arange(len(arm)), self.exposure, modelled)
@@ -100,20 +99,20 @@ class Models(NamedTuple):
         return Course(modelled, hazard, at_risk, events, unobserved)
 
 
-def each_time(models: Models, points: Points, with_area: bool, summarise: AtATime) -> PyTree:
+def each_time(models: RobustModels, points: Points, with_area: bool, summarise: AtATime) -> PyTree:
     """Apply `summarise` to the terms at each time. Time becomes the last axis."""
     forms = (partial(form, models, points, with_area, summarise) for form in (_in_turn, _at_once))
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), by_platform(*forms))
 
 
-def _at_once(models: Models, points: Points, with_area: bool, summarise: AtATime) -> PyTree:
+def _at_once(models: RobustModels, points: Points, with_area: bool, summarise: AtATime) -> PyTree:
     """Each subject's curves as recurrences along the timeline, in batches that fit in memory."""
     timeline, subjects = (
         models.timeline,
         jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), models.subjects),
     )
 
-    def of_subject(points: Points, subject: Subjects) -> tuple[Array, Array | None]:
+    def of_subject(points: Points, subject: TermInputs) -> tuple[Array, Array | None]:
         course = models.course(subject)
         incidence = running_sum(timeline, course.events + course.unobserved[None] * course.hazard)
         area = read_integral(timeline, incidence, points) if with_area else None
@@ -138,7 +137,7 @@ class _Progress(NamedTuple):
     area: Float[Array, "cause subject"] | None
 
 
-def _in_turn(models: Models, points: Points, with_area: bool, summarise: AtATime) -> PyTree:
+def _in_turn(models: RobustModels, points: Points, with_area: bool, summarise: AtATime) -> PyTree:
     """The same, slot after slot, which keeps a CPU in its cache and stops at the last time."""
     timeline, baseline, exposure, subjects = models
     time = jnp.maximum(timeline.time, 0)

@@ -12,10 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxipw._backend import map_each, search
-from jaxipw.core._counts import count
-from jaxipw.core._histories import Flows, Histories, downstream_order
-from jaxipw.core._running import read, running_integral, running_sum
-from jaxipw.core._timeline import Points
+from jaxipw.core._rows import Histories, downstream_order
+from jaxipw.core._timeline import Points, count, read, running_integral, running_sum
+from jaxipw.core.estimators._markov import Flows
 from jaxipw.core.estimators._nelson_aalen import Curves, curves, hazards
 
 _SLACK = 1e-7  # of a lattice step, so that 0.1 and then 0.2 have both passed by time 0.3

@@ -6,10 +6,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxipw._backend import sum_leading
-from jaxipw.core._cohort import Cohort
 from jaxipw.core._registry import Quantity, register
-from jaxipw.core._running import read, sum_into
-from jaxipw.core._timeline import Points, build_timeline
+from jaxipw.core._rows import Cohort
+from jaxipw.core._timeline import Points, build_timeline, read, sum_into
 from jaxipw.core.estimators._chain import Chain, at_most_certain, first_events
 from jaxipw.core.estimators._nelson_aalen import Curves, curves
 
@@ -59,7 +58,7 @@ def _contrasts(
 
 def _chain(cohort: Cohort) -> Chain:
     assignments, contrasts = _contrasts(cohort.n_arms, cohort.n_causes)
-    chain = first_events(cohort.estimator.method, assignments)
+    chain = first_events(cohort.analysis.method, assignments)
     return chain._replace(readout=np.einsum("eca,acys->ecys", contrasts, chain.readout[:, 1:]))
 
 

@@ -2,10 +2,9 @@
 
 from jaxtyping import Array, Float
 
-from jaxipw.core._cohort import Cohort
 from jaxipw.core._registry import Estimates, Quantity, register
-from jaxipw.core._running import read_integral, running_integral
-from jaxipw.core._timeline import Points
+from jaxipw.core._rows import Cohort
+from jaxipw.core._timeline import Points, read_integral, running_integral
 from jaxipw.core.estimators._chain import Chain
 from jaxipw.core.estimators._doubly_robust import SubjectCurves
 from jaxipw.core.estimators._incidence import incidence_chain, incidence_loads
@@ -47,6 +46,7 @@ register(
         time_lost,
         scale="time",
         is_step=False,
+        is_within_arm=True,
         is_stored=True,
         by_subject=_by_subject,
         loads=_loads,

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from jaxipw.analysis.fitting import Fitted
-from jaxipw.analysis.results._samples import Samples, Settings
+from jaxipw.analysis.results._samples import FitCollection, Settings
 from jaxipw.core import HAZARD_RATIOS, Cohort, Quantity, curve_named, ruled_out_by
 
 
@@ -17,7 +17,7 @@ class Brief(NamedTuple):
     look: dict[str, Any]  # keywords of the figures over time
 
     @property
-    def samples(self) -> Samples:
+    def samples(self) -> FitCollection:
         return self.result._samples
 
     @property

@@ -12,7 +12,7 @@ from jaxipw.analysis.results._report._brief import Brief
 from jaxipw.core import Histories
 from jaxipw.inference import FEW_EVENTS, GROUPS, MOST_UNITS
 from jaxipw.inputs import DesignMatrix, count
-from jaxipw.propensity import Constant, CovariateBalancing, Logistic, Probit
+from jaxipw.models import Constant, CovariateBalancing, Logistic, Probit, WeightModel
 
 _DROPPED_TERM = re.compile(r"Dropped .* from (covariates|censoring|outcome): ", re.DOTALL)
 _MODELS: dict[type, str] = {
@@ -70,26 +70,32 @@ def _subjects(brief: Brief) -> Iterator[str]:
 
 def _weights(brief: Brief) -> Iterator[str]:
     fitted = brief.fitted
-    estimator, model = fitted.data.estimator, fitted.data.estimator.model
+    analysis, model = fitted.data.analysis, fitted.data.analysis.model
     if (weights := brief.column("known_weights")) is not None:
         yield f"Subjects were weighted by {weights}, which was supplied and treated as fixed."
+        return
+    target = _TARGETS[analysis.estimand].format(*brief.samples.arms)
+    if isinstance(model, WeightModel):
+        yield (
+            f"Weights were found by {model.title} on {_terms(fitted.subjects.design)}, for a "
+            f"target population of {target}."
+        )
         return
     if (scores := brief.column("known_propensity")) is not None:
         yield f"The propensity scores were supplied, in {scores}, and treated as known."
     elif type(model) is Constant:
         yield "The propensity score was taken as constant, so the weights adjust for no covariate."
-        if not fitted.data.is_mean_of_terms:
+        if not fitted.data.is_doubly_robust:
             return
     else:
         several = "multinomial " * (type(model) is Logistic and len(brief.samples.arms) > 2)
         name = several + _MODELS.get(type(model), f"the model {model!r}")
         yield f"Propensity scores were estimated by {name} on {_terms(fitted.subjects.design)}."
-    if limit := estimator.truncate:
+    if limit := analysis.truncate:
         copies = brief.samples.n_imputations
         clipped = round(sum(map(count_truncated, brief.samples.fits)) / copies)
         affected = count(clipped, "subject") + " on average" * (copies > 1)
         yield f"Scores were truncated at {limit:g} and {1 - limit:g}, which affected {affected}."
-    target = _TARGETS[estimator.estimand].format(*brief.samples.arms)
     yield f"Inverse probability weights were formed for a target population of {target}."
 
 
@@ -102,7 +108,7 @@ def _estimates(brief: Brief) -> Iterator[str]:
         competing = ", with the others as competing risks," * (len(labels["cause"]) > 1)
         yield (
             f"The cumulative incidence of each cause ({_joined(labels['cause'])}){competing} was "
-            f"estimated by {_ESTIMATORS[data.estimator.method]}."
+            f"estimated by {_ESTIMATORS[data.analysis.method]}."
         )
     if "outcome" in designs:
         yield f"It used a Cox model of each cause in each arm, on {_terms(designs['outcome'])}."
@@ -125,7 +131,11 @@ def _estimates(brief: Brief) -> Iterator[str]:
 
 def _errors(brief: Brief) -> Iterator[str]:
     fitted, variance, cluster = brief.fitted, brief.settings.variance, brief.column("cluster")
-    models = ["propensity scores"] * fitted.data.estimates_propensity
+    models = (
+        ["weights" if fitted.scores is None else "propensity scores"]
+        if fitted.data.estimates_propensity
+        else []
+    )
     models += [f"{name} models" for name in fitted.cox_designs]
     if variance == "jackknife":
         units = "subject" if cluster is None else f"cluster of {cluster}"

@@ -50,11 +50,11 @@ def patients(brief: Brief, table: pd.DataFrame | None) -> Iterator[str]:
         yield html.figure(caption, result.plot_balance)
     else:
         yield html.element("p", "Balance is not drawn, because there are no covariates.")
-    if brief.column("known_weights") is None:
+    if brief.fitted.scores is not None:
         draw = partial(result.plot_overlap, weighted=True, colors=brief.look["colors"])
         yield html.figure("Overlap: the propensity scores in each arm.", draw)
     else:
-        yield html.element("p", "Overlap is not drawn, because known weights have no scores.")
+        yield html.element("p", "Overlap is not drawn, because these weights have no scores.")
 
 
 def _baseline(brief: Brief, subgroup: Any, table: pd.DataFrame) -> str:

@@ -1,7 +1,8 @@
 """The naive variance at any number of times, for units that are clusters or have several stays.
 
-A unit's influence x on the states of a `LinearSystem` moves at every step: it is carried on, and it
-drifts in proportion to W, the unit's weight in each risk set. Undoing the carrying with its running
+A quantity's `Chain`, differentiated, is a `LinearSystem`. A unit's influence x on its states moves
+at every step: it is carried on, and it drifts
+in proportion to W, the unit's weight in each risk set. Undoing the carrying with its running
 product P gives `x = P (R + D W)`, where D is the same for all units and `z = (R, W)` changes only
 as one of the unit's own stays begins or ends. The sum of `z z'` over units is then a running sum
 over those changes, and every variance is a quadratic form in it.
@@ -14,18 +15,79 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxipw._backend import CACHED
-from jaxipw.core import AnyCohort, Histories, known_weights
-from jaxipw.inference._linear_system import LinearSystem
+from jaxipw._backend import CACHED, carried, linked_recurrence, safe_divide, shift
+from jaxipw.core import AnyCohort, Chain, Histories, Points, Quantity, jumps, read
+from jaxipw.inference._intervals import Cells
 
-Cells = Float[np.ndarray, "arm curve time"]
 Vectors = Float[np.ndarray, "change component"]
 
+_MOST_NUMBERS = 2**28
 _MOST_WEAR = 4.0  # in an epoch: the log of the factor by which an error can grow
 _ROUNDING = 1e-14
+
+
+class LinearSystem(NamedTuple):
+    """A jump is of one arm's hazard of one cause or transition."""
+
+    carry: Float[Any, "step system state state"]  # to, from
+    gain: Float[Any, "step system state jump"]  # from a unit of weight that makes the jump
+    hazard: Float[Any, "step jump"]
+    at_risk: Float[Any, "step jump"]
+    readout: Float[Any, "arm curve system state"]
+    start_influence: Float[Any, "subject system state"] | None
+
+    def first_steps(self, count: int) -> "LinearSystem":
+        by_step = {
+            name: getattr(self, name)[:count] for name in ("carry", "gain", "hazard", "at_risk")
+        }
+        return self._replace(**by_step)
+
+
+def can_chain(quantity: Quantity, data: AnyCohort) -> bool:
+    on_one_clock = not isinstance(data, Histories) or data.clock == "forward"
+    if quantity.chain is None or data.has_cox or not (on_one_clock and data.arms_share_no_subject):
+        return False
+    ends = data.n_ends
+    states = (data.n_states if isinstance(data, Histories) else 1 + ends) * (2 - quantity.is_step)
+    systems = data.n_arms * (1 if quantity.is_within_arm else 1 + ends)
+    numbers = len(data.timeline.time) * systems * states * (states + data.n_arms * ends)
+    return numbers <= _MOST_NUMBERS
+
+
+def linear_system(quantity: Quantity, data: AnyCohort, steps: Points) -> LinearSystem:
+    """`steps` are in order from minus infinity, and pass over no event."""
+    assert quantity.chain is not None
+    chain: Chain = quantity.chain(data)
+    hazard, at_risk = (read(each, steps) for each in jumps(data))
+    hazard = jnp.where((steps.slot != shift(steps.slot, 1))[:, None], hazard, 0)
+    time = jnp.maximum(steps.time, 0)
+    gap = time - shift(time, 1)
+
+    shares, push = jax.linearize(lambda hazard: chain.shares(hazard, gap), hazard)
+    start = jnp.zeros((*chain.start.shape, len(gap))).at[..., 0].set(chain.start)
+    before = shift(linked_recurrence(shares, start, chain.links), 1)
+
+    def gain(jump: Float[Array, "arm transition"]) -> Float[Array, "system state step"]:
+        change = safe_divide(jump[:, :, None] * (at_risk > 0), at_risk)
+        return carried(push(change), before, chain.links)
+
+    n_jumps, (n_systems, n_states) = hazard[..., 0].size, chain.start.shape
+    gains = jax.vmap(gain, out_axes=-1)(jnp.eye(n_jumps).reshape(-1, *hazard.shape[:2]))
+    sources, targets = np.array(chain.links).T
+    carry = jnp.zeros((len(gap), n_systems, n_states, n_states))
+    return LinearSystem(
+        carry.at[..., targets, sources].add(jnp.moveaxis(shares, -1, 0)),
+        jnp.moveaxis(gains, 2, 0),
+        hazard.reshape(n_jumps, -1).T,
+        at_risk.reshape(n_jumps, -1).T,
+        jnp.asarray(chain.readout),
+        chain.start_influence,
+    )
 
 
 class _Changes(NamedTuple):
@@ -91,7 +153,7 @@ def _changes(
     else:
         subject, state, sources = np.arange(len(unit)), 0 * unit, np.zeros(data.n_causes, int)
     left, source = np.unique(sources, return_inverse=True)
-    arm, weight = data.arm[subject], known_weights(data)[subject]
+    arm, weight = data.arm[subject], data.row_weight
     step = np.searchsorted(steps, timeline.time)
     end = step[timeline.exit]
     begin = 0 * end if timeline.entry is None else step[timeline.entry]

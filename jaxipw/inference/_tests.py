@@ -1,6 +1,7 @@
-"""The covariances of the tests' statistics when all arms have the same hazards.
+"""Wald's test that the arms are alike, and its covariance when they all have the same hazards.
 
-Unlike a sandwich variance, these do not vanish in an arm that happens to have no events.
+Unlike a sandwich variance, that covariance does not vanish in an arm that happens to have no
+events.
 """
 
 from typing import Any, NamedTuple
@@ -9,9 +10,37 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxipw._backend import namespace
-from jaxipw.inference._wald import Contrasts
+
+ByTest = Float[np.ndarray, "*test"]
+
+_ROUNDING = 1e-13
 
 Covariance = Float[Any, "*test arm arm"]
+
+
+class Contrasts(NamedTuple):
+    estimate: Float[np.ndarray, "*test contrast"]
+    covariance: Float[np.ndarray, "*test contrast contrast"]
+    size: Any  # of the terms of the estimate, against which a variance can be mere rounding
+
+
+def wald_test(contrasts: Contrasts, units_df: int | None = None) -> tuple[ByTest, int, ByTest]:
+    """The chi-squared statistic, its degrees of freedom and its p-value. NaN if it is singular.
+
+    With a jackknife's degrees of freedom it is Hotelling's test, or for one contrast Student's.
+    """
+    from scipy.special import chdtrc, fdtrc
+
+    estimate, covariance, size = contrasts
+    sizes, axes = np.linalg.eigh(covariance)
+    is_regular = sizes[..., 0] > np.maximum(_ROUNDING * sizes[..., -1], (_ROUNDING * size) ** 2)
+    along = np.einsum("...i,...ij->...j", estimate, axes)
+    statistic = np.sum(along**2 / np.where(is_regular[..., None], sizes, np.nan), axis=-1)
+    df = estimate.shape[-1]
+    if units_df is None:
+        return statistic, df, chdtrc(df, statistic)
+    left = units_df + 1 - df
+    return statistic, df, fdtrc(df, left, statistic * left / (df * units_df))
 
 
 class UnderNull(NamedTuple):

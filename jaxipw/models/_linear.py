@@ -5,26 +5,71 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
-from typing import Any, ClassVar, TypeGuard
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxipw._backend import combine
 from jaxipw._util.errors import InputError
 from jaxipw._util.manual import documented
-from jaxipw.propensity._estimands import TILTS, balance
-from jaxipw.propensity._model import PropensityModel, is_built_in, own_arm
-from jaxipw.propensity._special import log_normal_cdf, log_sigmoid, normal_cdf
+from jaxipw._util.options import between
+from jaxipw.models._propensity import (
+    TILTS,
+    PropensityModel,
+    TreatmentModel,
+    balance,
+    is_built_in,
+    named,
+    own_arm,
+)
 
 # With more than two arms, a column for each arm but the reference.
 Coefficients = Float[Array, "feature *arm"]
 Features = Float[Array, "feature subject"]
 Row = Float[Array, " feature"]
 
+ROUNDED_TOTAL = 1e-6  # how far from 1 a subject's probabilities may sum
+_NORMAL_TAIL = -35.0  # the normal distribution function underflows near -38
 
-class LinearModel(PropensityModel):
+
+# A Newton fit uses only the derivatives of these log distribution functions. JAX's own rules go
+# through the logarithm, which in float64 costs 5 to 25 times as much as the rest of the step.
+@jax.custom_jvp
+def log_sigmoid(z: Array) -> Array:
+    return jnp.minimum(z, 0) - jnp.log1p(jnp.exp(-jnp.abs(z)))
+
+
+log_sigmoid.defjvps(lambda tangent, _, z: tangent * jax.lax.logistic(-z))
+
+
+def normal_cdf(z: Array) -> Array:
+    return 0.5 * jax.lax.erfc(-z * math.sqrt(0.5))
+
+
+@jax.custom_jvp
+def log_normal_cdf(z: Array) -> Array:
+    return jax.scipy.special.log_ndtr(z)
+
+
+@jax.custom_jvp
+def _inverse_mills(z: Array) -> Array:
+    inside = jnp.maximum(z, _NORMAL_TAIL)
+    ratio = jnp.exp(-0.5 * inside**2) / (math.sqrt(2 * math.pi) * normal_cdf(inside))
+    return jnp.where(z > _NORMAL_TAIL, ratio, -z - 1 / jnp.minimum(z, _NORMAL_TAIL))
+
+
+log_normal_cdf.defjvps(lambda tangent, _, z: tangent * _inverse_mills(z))
+_inverse_mills.defjvps(lambda tangent, ratio, z: -tangent * ratio * (z + ratio))
+
+
+class Linear:
+    """Marks a model whose equations are the row `x` times a function of `x @ theta`."""
+
+
+class LinearModel(Linear, PropensityModel):
     """A symmetric link for two arms, and the multinomial logit for more."""
 
     _cdf: ClassVar[Any] = staticmethod(jax.lax.logistic)
@@ -55,6 +100,7 @@ class LinearModel(PropensityModel):
         return combine(theta.T, x)
 
 
+@named("logistic")
 @documented
 class Logistic(LinearModel):
     """Logistic regression; with more than two arms, multinomial against the reference.
@@ -68,6 +114,7 @@ class Logistic(LinearModel):
     """
 
 
+@named("probit")
 @documented
 class Probit(LinearModel):
     """Probit regression, for two arms.
@@ -92,6 +139,7 @@ class Probit(LinearModel):
         return super().init(n_features, n_arms)
 
 
+@named("constant")
 @documented
 class Constant(LinearModel):
     """The same probabilities for everyone, which gives the unadjusted curves.
@@ -116,7 +164,7 @@ class Constant(LinearModel):
 class Ridge(LinearModel):
     """Logistic regression with `penalty / 2` times the squared slopes added to the mean loss.
 
-    `jaxipw.fit` standardises the covariates first, so the penalty does not depend on their units.
+    The covariates are standardised first, so the penalty does not depend on their units.
 
     Examples:
         $data
@@ -129,12 +177,13 @@ class Ridge(LinearModel):
     penalty: float = 0.01
 
     def __post_init__(self) -> None:
-        require_positive("penalty", self.penalty)
+        object.__setattr__(self, "penalty", traceable_between("penalty", self.penalty, 0, math.inf))
 
     def loss(self, theta: Coefficients, x: Row, arm: Int[Array, ""]) -> Float[Array, ""]:
         return super().loss(theta, x, arm) + self.penalty / 2 * jnp.sum(theta[1:] ** 2)
 
 
+@named("cbps")
 @dataclass(frozen=True)
 @documented
 class CovariateBalancing(LinearModel):
@@ -165,26 +214,27 @@ class CovariateBalancing(LinearModel):
 
 def probabilities(model: PropensityModel, theta: Array, x: Row) -> Float[Array, " arm"]:
     """One subject's propensity scores under any model."""
-    if is_built_in_linear(model):
+    if isinstance(model, LinearModel) and is_built_in(model):
         return model._prob(theta, x)
     return jnp.exp(model.log_prob(theta, x))
 
 
 def own_probability(model: PropensityModel, theta: Array, x: Row, arm: Int[Array, ""]) -> Array:
-    """One subject's probability of the arm they were in."""
-    if is_built_in_linear(model) and theta.ndim == 1:
+    """One subject's probability of the arm they were in. NaN if those of all do not sum to 1."""
+    if isinstance(model, LinearModel) and is_built_in(model) and theta.ndim == 1:
         return model._cdf((2 * arm - 1) * model._predictor(theta, x))
-    return own_arm(probabilities(model, theta, x), arm)
+    every = probabilities(model, theta, x)
+    return jnp.where(jnp.abs(jnp.sum(every) - 1) > ROUNDED_TOTAL, jnp.nan, own_arm(every, arm))
 
 
 def linear_predictor(theta: Coefficients, design: Features) -> Float[Array, "arm subject"]:
-    """For each arm but the reference."""
+    """For each column of theta: in a propensity model, each arm but the reference."""
     return combine(theta.reshape(len(theta), -1).T, design[: len(theta)])
 
 
 def each_subject(
     function: Callable[..., Any],
-    model: PropensityModel,
+    model: TreatmentModel,
     theta: PyTree,
     design: Features,
     *rest: Array,
@@ -214,17 +264,17 @@ def propensities(
     return each_subject(partial(probabilities, model), model, theta, design).T
 
 
-def is_built_in_linear(model: PropensityModel) -> TypeGuard[LinearModel]:
-    return isinstance(model, LinearModel) and is_built_in(model)
+def is_built_in_linear(model: TreatmentModel) -> bool:
+    return isinstance(model, Linear) and is_built_in(model)
 
 
-def is_unpenalised_linear(model: PropensityModel) -> bool:
+def is_unpenalised_linear(model: TreatmentModel) -> bool:
     """Whether theta enters the fit through the linear predictor alone."""
     return is_built_in_linear(model) and not isinstance(model, Ridge)
 
 
 def ridge_penalties(
-    model: PropensityModel, theta: Coefficients, spare: Bool[Array, " feature"] | None
+    model: TreatmentModel, theta: Coefficients, spare: Bool[Array, " feature"] | None
 ) -> Float[Array, " parameter"] | None:
     """The second derivative of a linear model's penalty in each parameter, if there is one."""
     by_feature = None if spare is None else 1.0 * spare
@@ -234,10 +284,17 @@ def ridge_penalties(
     return None if by_feature is None else jnp.repeat(by_feature, jnp.size(theta) // len(theta))
 
 
-def is_plain_likelihood(model: PropensityModel) -> bool:
+def is_plain_likelihood(model: TreatmentModel) -> bool:
     return type(model) in (Logistic, Probit, Constant)
 
 
-def require_positive(name: str, value: object) -> None:
-    if not isinstance(value, Real) or isinstance(value, bool) or not 0 < float(value) < math.inf:
+def traceable_between(name: str, value: Any, low: float, high: float) -> Any:
+    """A setting that a user may differentiate or batch. Traced, it is NaN if it is out of range."""
+    if isinstance(value, jax.core.Tracer):
+        return jnp.where((low <= value) & (value < high), value, jnp.nan)
+    number = value.item() if isinstance(value, jax.Array | np.ndarray) and not value.ndim else value
+    if high < math.inf:
+        return between(name, number, low, high)
+    if not isinstance(number, Real) or isinstance(number, bool) or not low < float(number) < high:
         raise InputError(f"{name} must be a positive number, not {value!r}.")
+    return number

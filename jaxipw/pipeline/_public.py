@@ -1,30 +1,48 @@
-"""The public functions of theta and a cohort. Each is the two stages, one after the other."""
+"""The public functions of theta and a cohort. They are those of `jaxipw.core`."""
 
 from dataclasses import replace
 from types import EllipsisType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxipw._backend import require_float64, usual_rules
 from jaxipw._util.errors import InputError
 from jaxipw._util.manual import documented
-from jaxipw.core import _treatment
-from jaxipw.core._arrays import as_assignment, as_times
-from jaxipw.core._cohort import Cohort, check_weighting
-from jaxipw.core._estimator import Estimator
-from jaxipw.core._evaluate import AnyCohort, evaluate, locate, quantities_of, supported
-from jaxipw.core._histories import Histories
-from jaxipw.core._models import follow_cox, solve_cox, solve_propensity
-from jaxipw.core._treatment import AnyData, weighted_at
-from jaxipw.core.estimators._nelson_aalen import weighted_curves
-from jaxipw.core.estimators._separable import mixed_incidence
-from jaxipw.propensity import PropensityModel, Solution, Status
+from jaxipw.core import (
+    AnyCohort,
+    AnyData,
+    Cohort,
+    Histories,
+    Thetas,
+    as_assignment,
+    as_times,
+    check_weighting,
+    cox_models,
+    locate,
+    mixed_incidence,
+    quantities_of,
+    supported,
+    treatment_model,
+    weighted,
+    weighted_curves,
+)
+from jaxipw.models import (
+    PropensityModel,
+    Solution,
+    Status,
+    check_total,
+    following,
+    in_original_units,
+    inverse,
+    is_built_in,
+)
+from jaxipw.pipeline._analysis import FitStatus, estimate, fit_models, prepare
 
-Model = str | PropensityModel | None
+AnyModel = str | PropensityModel | None
 Truncation = float | None | EllipsisType
 
 
@@ -34,7 +52,7 @@ def cif(
     cohort: Cohort,
     times: ArrayLike,
     *,
-    model: Model = None,
+    model: AnyModel = None,
     estimand: str | None = None,
     method: str | None = None,
     truncate: Truncation = ...,
@@ -68,7 +86,7 @@ def cumulative_hazard(
     cohort: AnyCohort,
     times: ArrayLike,
     *,
-    model: Model = None,
+    model: AnyModel = None,
     estimand: str | None = None,
     method: str | None = None,
     truncate: Truncation = ...,
@@ -99,7 +117,7 @@ def survival(
     cohort: Cohort,
     times: ArrayLike,
     *,
-    model: Model = None,
+    model: AnyModel = None,
     estimand: str | None = None,
     method: str | None = None,
     truncate: Truncation = ...,
@@ -130,7 +148,7 @@ def time_lost(
     cohort: Cohort,
     times: ArrayLike,
     *,
-    model: Model = None,
+    model: AnyModel = None,
     estimand: str | None = None,
     method: str | None = None,
     truncate: Truncation = ...,
@@ -161,7 +179,7 @@ def occupation(
     cohort: Histories,
     times: ArrayLike,
     *,
-    model: Model = None,
+    model: AnyModel = None,
     estimand: str | None = None,
     method: str | None = None,
     truncate: Truncation = ...,
@@ -194,7 +212,7 @@ def time_in_state(
     cohort: Histories,
     times: ArrayLike,
     *,
-    model: Model = None,
+    model: AnyModel = None,
     estimand: str | None = None,
     method: str | None = None,
     truncate: Truncation = ...,
@@ -228,7 +246,7 @@ def separable_cif(
     times: ArrayLike,
     arms: ArrayLike,
     *,
-    model: Model = None,
+    model: AnyModel = None,
     estimand: str | None = None,
     method: str | None = None,
     truncate: Truncation = ...,
@@ -252,7 +270,7 @@ def separable_cif(
     cohort = _chosen(cohort, model, estimand, method, truncate)
     _require("separable_effects", cohort, "separable_cif")
     assigned = as_assignment(arms, cohort.n_causes, cohort.n_arms)
-    return _separable_cif(theta, cohort, as_times(times), assigned)
+    return _checked(_separable_cif(theta, cohort, as_times(times), assigned), theta, cohort)
 
 
 @documented
@@ -260,7 +278,7 @@ def log_rank(
     theta: PyTree,
     cohort: Cohort,
     *,
-    model: Model = None,
+    model: AnyModel = None,
     estimand: str | None = None,
     method: str | None = None,
     truncate: Truncation = ...,
@@ -290,7 +308,7 @@ def weights(
     theta: PyTree,
     cohort: AnyCohort,
     *,
-    model: Model = None,
+    model: AnyModel = None,
     estimand: str | None = None,
     method: str | None = None,
     truncate: Truncation = ...,
@@ -309,7 +327,8 @@ def weights(
         >>> print(core.weights(theta, cohort).round(3))
         [4.    1.333 1.333 1.333 1.333 1.333 1.333 4.   ]
     """
-    return _treatment.weights(theta, _chosen(cohort, model, estimand, method, truncate))
+    chosen = _chosen(cohort, model, estimand, method, truncate)
+    return _checked(chosen.case_weight * treatment_model(chosen).factor(theta), theta, chosen)
 
 
 @documented
@@ -317,14 +336,14 @@ def fit_propensity(
     cohort: AnyCohort,
     start: PyTree = None,
     *,
-    model: Model = None,
+    model: AnyModel = None,
     estimand: str | None = None,
     method: str | None = None,
     truncate: Truncation = ...,
 ) -> Solution:
     """Fit the propensity model. Check the `status` of the result: compiled code cannot raise.
 
-    `theta` can be differentiated in the case weights and the covariates.
+    `theta` can be differentiated, to any order, in the case weights, the covariates and a penalty.
 
     Args:
         cohort: The data, such as `fit.cohort`.
@@ -339,11 +358,14 @@ def fit_propensity(
         >>> print(core.fit_propensity(cohort).theta.round(3))
         [-1.099  2.197]
     """
-    return _fit_propensity(_chosen(cohort, model, estimand, method, truncate), start)
+    chosen = _chosen(cohort, model, estimand, method, truncate)
+    solution, found = _fit_propensity(chosen, start)
+    _checked(ravel_pytree(solution.theta)[0], found, chosen)
+    return solution
 
 
 def _chosen(
-    cohort: AnyData, model: Model, estimand: str | None, method: str | None, truncate: Truncation
+    cohort: AnyData, model: AnyModel, estimand: str | None, method: str | None, truncate: Truncation
 ) -> AnyData:
     require_float64()
     if not isinstance(cohort, AnyCohort):
@@ -351,22 +373,14 @@ def _chosen(
             f"cohort must be a Cohort, not a {type(cohort).__name__}. "
             "Take fit.cohort, or build one with Cohort.from_arrays."
         )
-    if (model, estimand, method, truncate) == (None, None, None, ...):
+    if model is None and estimand is None and method is None and truncate is ...:
         return cohort
-    own = cohort.estimator
-    estimator = Estimator.checked(
-        own.model if model is None else model,
-        own.estimand if estimand is None else estimand,
-        own.method if method is None else method,
-        None if truncate is ... else truncate,
-        n_arms=cohort.n_arms,
-    )
-    kept: dict[str, Any] = {"frozen": own.frozen} if model is None else {}
-    kept |= {"truncate": own.truncate} if truncate is ... else {}
-    chosen = replace(cohort, estimator=replace(estimator, **kept))
+    own = cohort.analysis
+    analysis = own.with_changes(model, estimand, method, truncate, n_arms=cohort.n_arms)
+    chosen = replace(cohort, analysis=analysis)
     if isinstance(chosen, Cohort):
         chosen.checked()
-    elif estimator.method != own.method:
+    elif analysis.method != own.method:
         raise InputError(f"A multi-state cohort has no method but {own.method!r}.")
     else:
         check_weighting(chosen)
@@ -380,12 +394,28 @@ def _require(name: str, cohort: AnyCohort, call: str) -> None:
     supported(quantities_of(cohort)[name], cohort, call)
 
 
+def _evaluate(name: str, theta: PyTree, cohort: AnyCohort, times: Float[Array, " time"]) -> Array:
+    return _checked(_estimate(name, theta, cohort, times), theta, cohort)
+
+
+def _checked(values: Array, theta: PyTree, cohort: AnyCohort) -> Array:
+    """Outside `jit`, raise if they are NaN because a user's probabilities do not sum to 1."""
+    model = cohort.analysis.model
+    if is_built_in(model) or isinstance(values, jax.core.Tracer) or not np.isnan(values).any():
+        return values
+    assert isinstance(model, PropensityModel)
+    if (scores := treatment_model(cohort).scores(theta)) is not None:
+        check_total(model, scores.sum(axis=1))
+    return values
+
+
 @jax.jit(static_argnums=0)
 @usual_rules()
-def _evaluate(name: str, theta: PyTree, cohort: AnyCohort, times: Float[Array, " time"]) -> Array:
+def _estimate(name: str, theta: PyTree, cohort: AnyCohort, times: Float[Array, " time"]) -> Array:
     _require(name, cohort, name)
-    values = evaluate(quantities_of(cohort)[name], _weighted(theta, cohort), locate(cohort, times))
-    return jnp.where(jnp.isnan(times + cohort.case_weight[0])[None, None], jnp.nan, values)
+    thetas, failed = _with_cox(theta, cohort)
+    values = estimate(quantities_of(cohort)[name], thetas, cohort, locate(cohort, times))
+    return jnp.where((failed | jnp.isnan(times))[None, None], jnp.nan, values)
 
 
 @jax.jit
@@ -393,36 +423,36 @@ def _evaluate(name: str, theta: PyTree, cohort: AnyCohort, times: Float[Array, "
 def _separable_cif(
     theta: PyTree, cohort: Cohort, times: Float[Array, " time"], arms: Int[Array, " cause"]
 ) -> Array:
-    values = mixed_incidence(weighted_curves(_weighted(theta, cohort)), times, arms[None])[0]
+    thetas, failed = _with_cox(theta, cohort)
+    values = mixed_incidence(weighted_curves(weighted(thetas, cohort)), times, arms[None])[0]
     in_range = jnp.all((arms >= 0) & (arms < cohort.n_arms))
-    return jnp.where((in_range & ~jnp.isnan(times + cohort.case_weight[0]))[None], values, jnp.nan)
+    return jnp.where((~in_range | failed | jnp.isnan(times))[None], jnp.nan, values)
 
 
-def _weighted(theta: PyTree, data: AnyData) -> AnyData:
-    """The first stage, with any Cox models. Those are NaN if their fit fails."""
-    if not (isinstance(data, Cohort) and data.has_cox):
-        return weighted_at(theta, data)
-    if data.cox_rule == "hold":  # a mean of terms then holds the population too
-        return weighted_at(jax.lax.stop_gradient(theta) if data.is_mean_of_terms else theta, data)
-    fitted, reports = (
-        (data, {}) if data.cox_rule == "follow" else solve_cox(jax.lax.stop_gradient(data))
-    )
-    failed = sum(jnp.any(report.status >= Status.SINGULAR) for report in reports.values())
-    cox = follow_cox(replace(data, cox=fitted.cox), data.case_weight).cox
-    spoilt = jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x), cox)
-    return weighted_at(theta, replace(data, cox=spoilt))
+def _with_cox(theta: PyTree, cohort: AnyCohort) -> tuple[Thetas, Bool[Array, ""]]:
+    """With the Cox models, unless the cohort has their hazards. Also whether any is invalid."""
+    thetas = {"propensity": theta}
+    failed = jnp.isnan(cohort.case_weight @ treatment_model(cohort).factor(theta))
+    if cohort.hazards or not cohort.has_cox:
+        return thetas, failed
+    found, solutions = fit_models(cox_models(jax.lax.stop_gradient(cohort)))
+    thetas |= {name: following(model, found[name]) for name, model in cox_models(cohort).items()}
+    return thetas, failed | FitStatus.of(solutions, cohort).failed
 
 
 @jax.jit
 @usual_rules()
-def _fit_propensity(cohort: AnyCohort, start: PyTree) -> Solution:
-    fixed = jax.lax.stop_gradient(cohort)
-    solution = solve_propensity(fixed, jax.lax.stop_gradient(start))
-    if not cohort.estimates_propensity:
-        return solution
-    # The solved equation is differentiated, not the iterations.
-    root, unravel = ravel_pytree(solution.theta)
-    sensitivity = fixed.equations(solution.theta).inverse_jacobian()
-    step = sensitivity @ cohort.equations(solution.theta).mean(root)
-    moved = root - (step - jax.lax.stop_gradient(step))
-    return solution._replace(theta=unravel(jnp.where(jnp.isfinite(step), moved, root)))
+def _fit_propensity(cohort: AnyCohort, start: PyTree) -> tuple[Solution, PyTree]:
+    """Also theta as it was found, before it is made NaN for scores that do not sum to 1."""
+    (data, rescaled), model = prepare(cohort), cohort.analysis.model
+    if start is not None and rescaled is not None:
+        start = in_original_units(model, start, inverse(rescaled))
+    fixed = treatment_model(jax.lax.stop_gradient(data))
+    solution = fixed.solve(jax.lax.stop_gradient(start))
+    theta = in_original_units(model, following(treatment_model(data), solution.theta), rescaled)
+    if is_built_in(model):
+        return solution._replace(theta=theta), theta
+    is_invalid = jnp.isnan(jnp.sum(fixed.factor(solution.theta)))
+    spoilt = jax.tree.map(lambda leaf: jnp.where(is_invalid, jnp.nan, leaf), theta)
+    status = jnp.where(is_invalid, Status.NOT_CONVERGED, solution.status)
+    return Solution(spoilt, status, solution.at_boundary), theta

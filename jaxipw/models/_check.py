@@ -15,9 +15,9 @@ from jaxipw._backend import UNTRACEABLE, pinned_settings, trace_of, why_untracea
 from jaxipw._util.errors import InputError
 from jaxipw._util.limits import MAX_CODES, MAX_FEATURES, MAX_PARAMETERS, at_most
 from jaxipw._util.options import whole_number
-from jaxipw.propensity._fitting import Status
-from jaxipw.propensity._linear import is_built_in_linear
-from jaxipw.propensity._model import PropensityModel, minimises_loss
+from jaxipw.models._contract import Status
+from jaxipw.models._linear import ROUNDED_TOTAL, Features, is_built_in_linear, propensities
+from jaxipw.models._propensity import PropensityModel, TreatmentModel, minimises_loss
 
 _TRIAL_ROWS = 64
 _STATIC_LEAVES = (
@@ -106,7 +106,7 @@ def check_shapes(model: PropensityModel, n_features: int, n_arms: int) -> PyTree
     return theta
 
 
-def check_size(model: PropensityModel, n_features: int, n_arms: int) -> int:
+def check_size(model: TreatmentModel, n_features: int, n_arms: int) -> int:
     """The number of parameters, found without making them where that can be done."""
     try:
         if is_built_in_linear(model):
@@ -124,15 +124,22 @@ def check_size(model: PropensityModel, n_features: int, n_arms: int) -> int:
 
 
 @lru_cache
-def _linear_shapes(kind: type[PropensityModel], n_features: int, n_arms: int) -> PyTree:
+def _linear_shapes(kind: type[TreatmentModel], n_features: int, n_arms: int) -> PyTree:
     """Remembered, because a trace takes a tenth as long as a small fit."""
     return jax.eval_shape(lambda: kind().init(n_features, n_arms))
+
+
+def check_totals(model: PropensityModel, design: Features, n_arms: int) -> None:
+    """On some subjects, near the starting parameters, since those alone may pass by symmetry."""
+    start, unravel = ravel_pytree(model.init(len(design), n_arms))
+    step = np.random.default_rng(0).normal(size=start.shape) / (20 * np.abs(design).max())
+    check_total(model, jax.jit(partial(propensities, model))(unravel(start + step), design).sum(1))
 
 
 def check_total(model: PropensityModel, total: Any) -> None:
     """Each subject's probabilities must sum to 1."""
     worst = np.argmax(np.abs(np.asarray(total) - 1))
-    if abs(total[worst] - 1) > 1e-6:
+    if abs(total[worst] - 1) > ROUNDED_TOTAL:
         raise _fault(
             model,
             f"the probabilities sum to {float(total[worst]):.6g}, not 1. log_prob must return the "
@@ -224,4 +231,6 @@ def _call(
 
 
 def _fault(model: PropensityModel, problem: str) -> InputError:
-    return InputError(f"Propensity model {type(model).__name__}: {problem}")
+    return InputError(
+        f"Propensity model {type(getattr(model, 'source', model)).__name__}: {problem}"
+    )

@@ -1,5 +1,6 @@
 """A small neural network."""
 
+import math
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -11,8 +12,8 @@ from jaxtyping import Array, Float, Int
 from jaxipw._util.errors import InputError
 from jaxipw._util.limits import MAX_PARAMETERS, at_most
 from jaxipw._util.manual import documented
-from jaxipw.propensity._linear import Row, require_positive
-from jaxipw.propensity._model import PropensityModel
+from jaxipw.models._linear import Row, traceable_between
+from jaxipw.models._propensity import PropensityModel
 
 Layers = dict[str, Array]
 
@@ -23,7 +24,7 @@ class NeuralNetwork(PropensityModel):
     """One layer of `hidden` tanh units, with `weight_decay / 2` times the squared weights added
     to the mean loss. `seed` fixes the starting weights.
 
-    `jaxipw.fit` standardises the covariates first. The decay is what makes the minimum isolated,
+    The covariates are standardised first. The decay is what makes the minimum isolated,
     so it must be positive.
 
     Examples:
@@ -39,7 +40,8 @@ class NeuralNetwork(PropensityModel):
     seed: int = 0
 
     def __post_init__(self) -> None:
-        require_positive("weight_decay", self.weight_decay)
+        decay = traceable_between("weight_decay", self.weight_decay, 0, math.inf)
+        object.__setattr__(self, "weight_decay", decay)
         for name, value, least in (("hidden", self.hidden, 1), ("seed", self.seed, 0)):
             if not isinstance(value, Integral) or value < least:
                 raise InputError(f"{name} must be an integer of at least {least}, not {value!r}.")

@@ -1,0 +1,82 @@
+"""The fitted models, which meet one contract, and the solver that they share."""
+
+from jaxipw.models._check import (
+    check,
+    check_shapes,
+    check_size,
+    check_total,
+    check_totals,
+    suspected_fault,
+)
+from jaxipw.models._contract import Model, Solution, Status, differentiable_root, following
+from jaxipw.models._cox import CoxModel, Hazard
+from jaxipw.models._entropy import EntropyBalancing
+from jaxipw.models._linear import (
+    Constant,
+    CovariateBalancing,
+    Linear,
+    Logistic,
+    Probit,
+    Ridge,
+    is_built_in_linear,
+    is_plain_likelihood,
+    traceable_between,
+)
+from jaxipw.models._network import NeuralNetwork
+from jaxipw.models._propensity import (
+    NAMED,
+    TILTS,
+    PropensityModel,
+    TreatmentModel,
+    WeightModel,
+    balances_for,
+    is_built_in,
+    minimises_loss,
+    penalties,
+)
+from jaxipw.models._solvers import Matrix, Vector, inverse, newton
+from jaxipw.models._treatment import Square, Treatment, in_original_units, rescaling
+
+__all__ = [
+    "NAMED",
+    "TILTS",
+    "Constant",
+    "CovariateBalancing",
+    "CoxModel",
+    "EntropyBalancing",
+    "Hazard",
+    "Linear",
+    "Logistic",
+    "Matrix",
+    "Model",
+    "NeuralNetwork",
+    "Probit",
+    "PropensityModel",
+    "Ridge",
+    "Solution",
+    "Square",
+    "Status",
+    "Treatment",
+    "TreatmentModel",
+    "Vector",
+    "WeightModel",
+    "balances_for",
+    "check",
+    "check_shapes",
+    "check_size",
+    "check_total",
+    "check_totals",
+    "differentiable_root",
+    "following",
+    "in_original_units",
+    "inverse",
+    "is_built_in",
+    "is_built_in_linear",
+    "is_plain_likelihood",
+    "minimises_loss",
+    "newton",
+    "penalties",
+    "rescaling",
+    "suspected_fault",
+    "traceable_between",
+]
