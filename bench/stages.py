@@ -18,11 +18,11 @@ from bench.harness.report import Findings, Table, duration
 from bench.harness.timing import race
 from jaxipw._util.tidy import label_columns, with_values
 from jaxipw.analysis.fitting import _competing_risks, _weighting
-from jaxipw.analysis.results._curves import curve_table
-from jaxipw.analysis.results._delta_method import DeltaMethod
-from jaxipw.analysis.results._distinct import Distinct
-from jaxipw.analysis.results._tables import Tables
-from jaxipw.core.estimators._incidence import CIF
+from jaxipw.analysis.tables._curves import curve_table
+from jaxipw.analysis.tables._tables import Tables
+from jaxipw.analysis.variance._delta_method import DeltaMethod
+from jaxipw.analysis.variance._method import Distinct
+from jaxipw.core.estimators._curves import CIF
 from jaxipw.inputs import read_subjects
 
 CALLS = 30

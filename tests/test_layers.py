@@ -6,7 +6,7 @@ from pathlib import Path
 import jaxipw
 
 ROOT = Path(jaxipw.__file__).parent
-PARTS = [f"analysis.{name}" for name in ("fitting", "diagnostics", "results")]
+PARTS = [f"analysis.{name}" for name in ("fitting", "diagnostics", "variance", "tables", "report")]
 PACKAGES = [*PARTS, *(path.parent.name for path in ROOT.glob("*/__init__.py"))]
 PACKAGES.remove("_util")  # whose modules are imported by name
 

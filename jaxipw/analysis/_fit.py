@@ -6,9 +6,11 @@ from typing import Any
 from jaxipw._util.errors import warn
 from jaxipw._util.manual import documented
 from jaxipw._util.options import one_of
+from jaxipw.analysis._fits import Fit, MultistateFit
+from jaxipw.analysis._subgroups import Subgroups
 from jaxipw.analysis.diagnostics import examined
 from jaxipw.analysis.fitting import Fitted, choose_analysis, fit_causes, fit_states
-from jaxipw.analysis.results import Fit, FitCollection, MultistateFit, Subgroups, in_each_subgroup
+from jaxipw.analysis.tables import FitCollection, in_each_subgroup
 from jaxipw.inputs import FollowUp, Subjects, read_stays, read_subgroups, read_subjects
 from jaxipw.models import PropensityModel
 

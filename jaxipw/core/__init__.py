@@ -62,24 +62,24 @@ from jaxipw.core.estimators._censoring import (
     final_censoring_weight as final_censoring_weight,
 )
 from jaxipw.core.estimators._chain import Chain as Chain
+from jaxipw.core.estimators._curves import Load as Load, OneCause as OneCause
 from jaxipw.core.estimators._doubly_robust import (
     SubjectCurves as SubjectCurves,
+    Terms as Terms,
     share_of_mean as share_of_mean,
     summarise_terms as summarise_terms,
 )
 from jaxipw.core.estimators._hazard_ratio import (
     HAZARD_RATIOS as HAZARD_RATIOS,
+    LOG_RANK as LOG_RANK,
     TIES as TIES,
     hazard_ratio_against as hazard_ratio_against,
 )
-from jaxipw.core.estimators._loads import Load as Load, OneCause as OneCause
-from jaxipw.core.estimators._log_rank import LOG_RANK as LOG_RANK
 from jaxipw.core.estimators._nelson_aalen import (
     Curves as Curves,
     hazards as hazards,
     weighted_curves as weighted_curves,
 )
-from jaxipw.core.estimators._robust_terms import Terms as Terms
 from jaxipw.core.estimators._separable import (
     EFFECTS as EFFECTS,
     SEPARABLE_EFFECTS as SEPARABLE_EFFECTS,

@@ -12,9 +12,8 @@ from jaxipw.core._registry import OF_CAUSES, OF_STATES, Estimates, Quantity
 from jaxipw.core._rows import AnyCohort, Cohort, Histories
 from jaxipw.core._timeline import Points, count
 from jaxipw.core.estimators._doubly_robust import robust_estimates
-from jaxipw.core.estimators._markov import transition_hazards
 from jaxipw.core.estimators._nelson_aalen import hazards, weighted_curves
-from jaxipw.core.estimators._occupation import flows
+from jaxipw.core.estimators._states import flows, transition_hazards
 
 
 def evaluate(quantity: Quantity, data: AnyCohort, points: Points) -> Estimates:

@@ -10,8 +10,7 @@ from jaxipw import plots
 from jaxipw._util.errors import InputError
 from jaxipw._util.options import one_of, whole_number
 from jaxipw.inputs import listing
-from jaxipw.simulation._cell import Cell
-from jaxipw.simulation._description import varying
+from jaxipw.simulation._cell import Cell, varying
 
 _MOST_PANELS = 48
 _TITLES = {

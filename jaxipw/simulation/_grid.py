@@ -20,7 +20,7 @@ from jaxipw._util.limits import (
     sized,
 )
 from jaxipw._util.options import one_of, whole_number
-from jaxipw.simulation._data import Design
+from jaxipw.simulation._designs import Design
 from jaxipw.simulation._performance import MEASURES
 
 Scenario = dict[str, Any]

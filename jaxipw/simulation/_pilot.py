@@ -12,9 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxipw._backend import code_digest, run_compiled, seen_part
 from jaxipw._util.errors import InputError, warn
 from jaxipw._util.limits import MAX_DESIGN_CELLS, at_most
-from jaxipw.simulation._data import Data, Design, draw
+from jaxipw.simulation._designs import Data, Design, PaperDesign, draw
 from jaxipw.simulation._grid import Scenario
-from jaxipw.simulation._paper import PaperDesign
 
 Numbers = dict[str, Float[Any, "..."]]
 

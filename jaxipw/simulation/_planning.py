@@ -19,7 +19,7 @@ from jaxipw._util.options import one_of, whole_number
 from jaxipw.core import Analysis, Cohort, Estimates, Quantity, models_of, supported, with_hazards
 from jaxipw.models import check_totals
 from jaxipw.pipeline import UserEstimator, fit_models
-from jaxipw.simulation._data import Data
+from jaxipw.simulation._designs import Data
 from jaxipw.simulation._grid import Choices
 from jaxipw.simulation._pilot import Pilot
 from jaxipw.simulation._procedures import EVIDENCE, PROCEDURES, Columns, Plan

@@ -11,11 +11,10 @@ from jaxipw.core import OF_CAUSES
 from jaxipw.inputs import as_times
 from jaxipw.models import PropensityModel
 from jaxipw.replicates import Resources
-from jaxipw.simulation._data import Design
-from jaxipw.simulation._description import notes_on
+from jaxipw.simulation._cell import notes_on
+from jaxipw.simulation._designs import DESIGNS, Design
 from jaxipw.simulation._grid import Choices, Grid
-from jaxipw.simulation._lab import Setup
-from jaxipw.simulation._paper import DESIGNS
+from jaxipw.simulation._runner import Setup
 from jaxipw.simulation._study import Study
 
 

@@ -13,10 +13,9 @@ from jaxipw._util.summary import Summarised, Summary
 from jaxipw._util.tidy import tidy
 from jaxipw.inference import SCALES
 from jaxipw.simulation import _tables
-from jaxipw.simulation._cell import Cell, Usual
-from jaxipw.simulation._description import describe, failed_by_procedure
+from jaxipw.simulation._cell import Cell, Usual, describe, failed_by_procedure
 from jaxipw.simulation._grid import label_of
-from jaxipw.simulation._lab import StudyRunner
+from jaxipw.simulation._runner import StudyRunner
 
 if TYPE_CHECKING:
     from jaxipw.simulation._figures import Figures

@@ -11,11 +11,10 @@ from jaxipw._util.options import between, one_of
 from jaxipw._util.tidy import tidy
 from jaxipw.inference import Cells
 from jaxipw.inputs import as_horizon
-from jaxipw.simulation._cell import Cell
-from jaxipw.simulation._description import varying
-from jaxipw.simulation._hypotheses import Tests, why_untestable
-from jaxipw.simulation._lab import StudyRunner
+from jaxipw.simulation._cell import Cell, varying
 from jaxipw.simulation._performance import average, performance
+from jaxipw.simulation._procedures import Tests, why_untestable
+from jaxipw.simulation._runner import StudyRunner
 
 
 def stacked(cells: list[Cell], tables: Sequence[pd.DataFrame], names: list[str]) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from jaxipw.core import Cohort, Estimates, Quantity, SubjectCurves, locate
 from jaxipw.models import TILTS
 from jaxipw.pipeline import estimate
 from jaxipw.replicates import Job, Outputs
-from jaxipw.simulation._data import Data
+from jaxipw.simulation._designs import Data
 from jaxipw.simulation._grid import Scenario
 from jaxipw.simulation._pilot import Numbers, Pilot, Sampler
 from jaxipw.simulation._procedures import Plan

@@ -10,8 +10,7 @@ import pytest
 
 import jaxipw
 from jaxipw import EstimationError, InputError, JaxipwWarning
-from jaxipw.core.estimators._doubly_robust import _means, _moving_means, share_of_mean
-from jaxipw.core.estimators._robust_terms import RobustModels
+from jaxipw.core.estimators._doubly_robust import RobustModels, _means, _moving_means, share_of_mean
 from tests.checks import assert_allclose
 from tests.cohorts import ROLES, TIMES, cohort, fit, se_by_nudging, unwarned
 

@@ -62,7 +62,7 @@ def test_limits_tests_and_bands_are_students(clustered):
 
 def test_one_set_of_refits_serves_every_table_and_figure(clustered, monkeypatch):
     table = clustered.cif(TIMES, variance="jackknife")
-    monkeypatch.setattr("jaxipw.analysis.results._jackknife._refit", None)
+    monkeypatch.setattr("jaxipw.analysis.variance._resampled._refit", None)
     own = clustered.estimate(jaxipw.core.cif, TIMES, variance="jackknife")
     assert_allclose(own.se, table.se, rtol=1e-8)
     influence = clustered.influence(TIMES, variance="jackknife").groupby(DATA.site).sum()
@@ -72,7 +72,7 @@ def test_one_set_of_refits_serves_every_table_and_figure(clustered, monkeypatch)
     assert len(clustered.plot(TIMES, variance="jackknife")) == 2
     plt.close("all")
     whole = clustered.cif(np.linspace(0.5, 4, 40), variance="jackknife", band=True)
-    monkeypatch.setattr("jaxipw.analysis.results._jackknife._NUMBERS_AT_ONCE", 16 * 4 * 2000)
+    monkeypatch.setattr("jaxipw.analysis.variance._resampled._NUMBERS_AT_ONCE", 16 * 4 * 2000)
     parts = clustered.cif(np.linspace(0.5, 4, 40), variance="jackknife", band=True)
     assert_frame_equal(parts, whole, rtol=1e-10)
 
@@ -88,8 +88,8 @@ def test_a_refit_that_fails_is_reported_with_its_unit():
 def test_many_units_are_left_out_in_seeded_groups(monkeypatch):
     result = fit(DATA, method="aalen-johansen")
     each = result.cif(TIMES, variance="jackknife").se
-    monkeypatch.setattr("jaxipw.analysis.results._jackknife.MOST_UNITS", 399)
-    monkeypatch.setattr("jaxipw.analysis.results._jackknife.GROUPS", 150)
+    monkeypatch.setattr("jaxipw.analysis.variance._resampled.MOST_UNITS", 399)
+    monkeypatch.setattr("jaxipw.analysis.variance._resampled.GROUPS", 150)
     with pytest.warns(JaxipwWarning, match="150 random groups"):
         first, again, other = (
             result.cif(TIMES, variance="jackknife", seed=k).se for k in (0, 0, 1)

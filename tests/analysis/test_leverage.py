@@ -8,7 +8,7 @@ import pytest
 
 import jaxipw
 from jaxipw._util.errors import gathering
-from jaxipw.analysis.results._delta_method import DeltaMethod
+from jaxipw.analysis.variance._delta_method import DeltaMethod
 from tests.checks import assert_allclose
 from tests.cohorts import cohort, fit, fit_states, histories
 

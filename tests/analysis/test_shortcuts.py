@@ -39,12 +39,12 @@ def test_a_table_at_every_time_holds_the_rows_of_one_at_a_few(of, monkeypatch):
     data = cohort(400, causes=3)
     data.loc[:20, "s"] = 0
     result = fit(data, sampling_weights="s", entry="entry", method="aalen-johansen")
-    steps = spy(monkeypatch, "jaxipw.analysis.results._delta_method.pick_steps")
+    steps = spy(monkeypatch, "jaxipw.analysis.variance._delta_method.pick_steps")
     with unwarned():
         every = getattr(result, of)()
         assert steps
         times = every.time.unique()[[0, 1, 7, 100, -2, -1]]
-        monkeypatch.setattr("jaxipw.analysis.results._delta_method.has_steps", lambda *_: False)
+        monkeypatch.setattr("jaxipw.analysis.variance._delta_method.has_steps", lambda *_: False)
         few = getattr(result, of)(times)
     assert len(steps) == 1
     assert_allclose(every[every.time.isin(times)][VALUES], few[VALUES], rtol=1e-10, atol=1e-14)
@@ -72,7 +72,7 @@ def test_spare_columns_and_shared_programs_change_no_number(options, monkeypatch
     calls = spy(monkeypatch, "jaxipw.analysis.fitting._weighting.run_compiled")
     tables = [fit(data, **options).contrast(TIMES, of) for of in ("cif", "survival")]
     monkeypatch.setattr("jaxipw.analysis.fitting._weighting._MOST_PADDED_ARMS", 0)
-    monkeypatch.setattr("jaxipw.analysis.results._delta_method.SMALL", 0)
+    monkeypatch.setattr("jaxipw.analysis.variance._delta_method.SMALL", 0)
     for of, table in zip(("cif", "survival"), tables, strict=True):
         assert_allclose(fit(data, **options).contrast(TIMES, of)[VALUES], table[VALUES], rtol=1e-8)
     with_spare = [spare is not None for _, _, spare, _ in calls]
@@ -83,15 +83,15 @@ def test_looking_first_at_the_earliest_rows_finds_the_same_few_events(monkeypatc
     result = fit(cohort(3000).assign(T=lambda d: d["T"] + d.index / 1e6))
     times = np.linspace(0, 0.3, 16)
     expected = result.cif(times)
-    looks = spy(monkeypatch, "jaxipw.analysis.results._evidence._curves")
+    looks = spy(monkeypatch, "jaxipw.analysis.tables._tables._curves")
     for early in (5, 200):  # too few, and enough
-        monkeypatch.setattr("jaxipw.analysis.results._evidence._EARLY", early)
+        monkeypatch.setattr("jaxipw.analysis.tables._tables._EARLY", early)
         assert_allclose(result.cif(times)[VALUES], expected[VALUES], rtol=0)
         sizes = [len(spells.arm) for _, spells, _ in looks]
         assert min(sizes) < 3000
         assert sizes.count(3000) == (2 if early == 5 else 1)
         looks.clear()
-    monkeypatch.setattr("jaxipw.analysis.results._evidence._WORTH_JOINING", 1)
-    followed = spy(monkeypatch, "jaxipw.analysis.results._evidence._followed")
+    monkeypatch.setattr("jaxipw.analysis.tables._tables._WORTH_JOINING", 1)
+    followed = spy(monkeypatch, "jaxipw.analysis.tables._tables._followed")
     assert_allclose(result.cif(times)[VALUES], expected[VALUES], rtol=1e-13)
     assert 0 < sum(len(spells.arm) for spells, *_ in followed) < 1500

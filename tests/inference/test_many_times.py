@@ -17,11 +17,11 @@ GRID = np.append(np.linspace(9, 0, 25), [2.0, 2.0, 60.0])
 
 
 def assert_as_by_passes(monkeypatch, tables):
-    chained = spy(monkeypatch, "jaxipw.analysis.results._delta_method.chained_moments")
+    chained = spy(monkeypatch, "jaxipw.analysis.variance._delta_method.chained_moments")
     with unwarned():
         quick = tables()
         assert len(chained) == len(quick)
-        monkeypatch.setattr("jaxipw.analysis.results._delta_method.can_chain", lambda *_: False)
+        monkeypatch.setattr("jaxipw.pipeline._moments.can_chain", lambda *_: False)
         for ours, theirs in zip(quick, tables(), strict=True):
             assert theirs.se.max() > 1e-3
             assert_allclose(
@@ -139,16 +139,16 @@ def test_the_series_of_censoring_weights_is_their_sum(strength):
 @pytest.mark.parametrize("options", [{}, {"cluster": "site"}])
 def test_a_band_from_the_covariance_is_the_band_from_passes(options, monkeypatch):
     result = fit(cohort(600).assign(site=np.arange(600) % 80), **options)
-    monkeypatch.setattr("jaxipw.analysis.results._bands.BAND_DRAWS", 20_000)
+    monkeypatch.setattr("jaxipw.analysis.variance._method.BAND_DRAWS", 20_000)
 
     def widths():
         table = result.contrast([3, 1, 2, 4, 2], band=True, transform="plain")
         return (table.band_upper - table.estimate) / table.se
 
-    passes = spy(monkeypatch, "jaxipw.analysis.results._delta_method.from_passes")
+    passes = spy(monkeypatch, "jaxipw.analysis.variance._delta_method.from_passes")
     quick = widths()
     assert not passes
-    monkeypatch.setattr("jaxipw.analysis.results._delta_method.MOST_COVARYING", 0)
+    monkeypatch.setattr("jaxipw.analysis.variance._delta_method.MOST_COVARYING", 0)
     assert quick.min() > 2.2
     assert_allclose(quick, widths(), atol=0.05)  # three Monte Carlo errors
     assert passes

@@ -1,12 +1,9 @@
-"""What a fit says of its own weights: balance, overlap, risk sets and doubts."""
+"""What a fit says of its own weights: balance, overlap, risk sets and warnings."""
 
-from jaxipw.analysis.diagnostics._balance import NOTABLE_SMD, balance_table
-from jaxipw.analysis.diagnostics._baseline import MISSING, baseline_table
-from jaxipw.analysis.diagnostics._description import describe, subject_counts
-from jaxipw.analysis.diagnostics._doubts import examined
-from jaxipw.analysis.diagnostics._lost_mass import final_shortfall, loss_warnings
-from jaxipw.analysis.diagnostics._overlap import boundary_warnings, count_truncated, scores_used
-from jaxipw.analysis.diagnostics._risk_sets import at_risk_table
+from jaxipw.analysis.diagnostics._balance import MISSING, NOTABLE_SMD, balance_table, baseline_table
+from jaxipw.analysis.diagnostics._description import describe, examined, subject_counts
+from jaxipw.analysis.diagnostics._follow_up import at_risk_table, final_shortfall, loss_warnings
+from jaxipw.analysis.diagnostics._weights import boundary_warnings, count_truncated, scores_used
 
 __all__ = [
     "MISSING",

@@ -1,11 +1,27 @@
-"""A fit in words and counts."""
+"""A fit in words and counts, with everything that it warns of or advises."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
+import jax
 import numpy as np
 
+from jaxipw._util.errors import warn
 from jaxipw._util.summary import Summary
 from jaxipw.analysis.diagnostics._balance import describe_balance
-from jaxipw.analysis.diagnostics._overlap import count_truncated
-from jaxipw.analysis.diagnostics._small_study import small_study_advice
+from jaxipw.analysis.diagnostics._follow_up import (
+    dead_end_warnings,
+    entry_warnings,
+    split_warnings,
+    tie_warnings,
+    ties_may_matter,
+)
+from jaxipw.analysis.diagnostics._weights import (
+    boundary_warnings,
+    count_truncated,
+    overlap_warnings,
+    weight_warnings,
+)
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.core import Histories
 from jaxipw.inputs import DesignMatrix, count
@@ -29,6 +45,10 @@ _MODELS: dict[type, str] = {
     CovariateBalancing: "covariate-balancing (cbps)",
 }
 _MOST_TERMS = 20
+
+_CLUSTERS = 100
+_EFFECTIVE_SIZE = 150  # of an arm
+_SUBJECTS_FOR_A_PARAMETER = 50
 
 
 def describe(fitted: Fitted) -> Summary:
@@ -162,3 +182,51 @@ def _censoring_rows(fitted: Fitted) -> list[list[str]]:
         ["Mean censoring weight", *(f"{own.mean():.3g}" for own in by_arm)],
         ["Largest censoring weight", *(f"{own.max():.3g}" for own in by_arm)],
     ]
+
+
+def examined(fitted: Fitted) -> Fitted:
+    """Give its warnings, and keep them after the notes that reading the data left."""
+    warnings = list(_warnings(fitted))
+    for warning in warnings:
+        warn(warning)
+    return replace(fitted, notes=(*fitted.subjects.notes, *warnings))
+
+
+def _warnings(fitted: Fitted) -> Iterator[str]:
+    subjects, weighting, data, spells = (
+        fitted.subjects,
+        fitted.weighting,
+        fitted.data,
+        fitted.spells,
+    )
+    yield from boundary_warnings(fitted)
+    yield from overlap_warnings(weighting.propensity, subjects, data.analysis)
+    yield from weight_warnings(fitted)
+    yield from fitted.notes
+    if data.analysis.method == "nelson-aalen" and ties_may_matter(data.timeline, weighting.weight):
+        yield from tie_warnings(spells, subjects.arms)
+    if spells.entry is not None:
+        yield from entry_warnings(spells, subjects.arms)
+        yield from split_warnings(spells, subjects)
+    if isinstance(data, Histories):
+        yield from dead_end_warnings(
+            spells, data.transitions, fitted.labels["state"], subjects.arms
+        )
+
+
+def small_study_advice(fitted: Fitted) -> Iterator[str]:
+    subjects, weight = fitted.subjects, fitted.weighting.weight
+    reasons = []
+    if 0 < subjects.n_clusters < _CLUSTERS:
+        reasons.append(count(subjects.n_clusters, "cluster"))
+    sizes = np.bincount(subjects.arm, weight) ** 2 / np.bincount(subjects.arm, weight**2)
+    if sizes.min() < _EFFECTIVE_SIZE:
+        reasons.append(f"an effective size of {sizes.min():.0f} in an arm")
+    parameters = sum(map(np.size, jax.tree.leaves(fitted.weighting.solution.theta)))
+    if (n := np.count_nonzero(weight)) < _SUBJECTS_FOR_A_PARAMETER * parameters:
+        reasons.append(f"{n / parameters:.0f} subjects for each parameter of the propensity model")
+    if reasons:
+        yield (
+            f"With {' and '.join(reasons)}, the default intervals tend to be too short. "
+            'Use variance="jackknife".'
+        )

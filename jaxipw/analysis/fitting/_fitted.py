@@ -1,7 +1,7 @@
 """Everything that a fit knows. The result classes are thin faces on this."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,11 +9,19 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from jaxipw._backend import bucket, default_device, run_compiled, slot_bucket
+from jaxipw._backend import bucket, default_device, resize, run_compiled, slot_bucket
 from jaxipw._util.revisions import Revision
-from jaxipw.analysis.fitting._resizing import resize_cohort
 from jaxipw.analysis.fitting._weighting import Weighting, influence_on_theta
-from jaxipw.core import AnyCohort, Points, Quantity, Thetas, Timeline, locate, with_factor
+from jaxipw.core import (
+    AnyCohort,
+    Histories,
+    Points,
+    Quantity,
+    Thetas,
+    Timeline,
+    locate,
+    with_factor,
+)
 from jaxipw.inference import Correction, Response, Variance, passes_at_once
 from jaxipw.inputs import DesignMatrix, Subjects, Ties, as_times
 from jaxipw.models import Hazard, in_original_units
@@ -205,3 +213,20 @@ def read_under(revision: Revision, subjects: Subjects, course: Any) -> tuple[Sub
         return subjects, course
     subjects, course = subjects.with_weightless or (subjects, course)
     return subjects, course.unmerged()
+
+
+def padded_timeline(timeline: Timeline, n_strata: int, rows: int) -> Timeline:
+    return timeline.resized(n_strata, rows, slot_bucket(len(timeline.time), rows))
+
+
+def resize_cohort(data: AnyCohort, subjects: int, rows: int, slots: int) -> AnyCohort:
+    """Added subjects are copies of the first, with a case weight of 0."""
+    by_stay = ("subject", "state") if isinstance(data, Histories) else ()
+    changes = {
+        field.name: resize(array, rows if field.name in by_stay else subjects)
+        for field in fields(data)
+        if isinstance(array := getattr(data, field.name), np.ndarray) and array.ndim
+    }
+    changes["case_weight"] = resize(data.case_weight, subjects, 0)
+    changes["timeline"] = data.timeline.resized(data.n_strata, rows, slots)
+    return replace(data, **changes)

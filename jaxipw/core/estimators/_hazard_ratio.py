@@ -1,7 +1,8 @@
-"""Hazard ratios: the roots of weighted Cox scores that have treatment as their only covariate.
+"""What compares the arms at each event: the log-rank statistic, and hazard ratios.
 
-With Breslow's ties, the score of a cause's log hazard b in an arm is its observed less its expected
-weighted events:
+A hazard ratio is the root of a weighted Cox score that has treatment as its only covariate. With
+Breslow's ties, the score of a cause's log hazard b in an arm is its observed less its
+expected weighted events. At 0, that is the log-rank statistic.
 
     share[a, k] = at_risk[a, k] exp(b[a]) / the sum of that over the arms
     score[a]    = sum over times k of  events[a, k] - share[a, k] * all arms' events[k]
@@ -15,6 +16,7 @@ solved within groups, and the rank gives the sign of the infinities between them
 
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +24,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxipw._backend import count_up_to, recurrence, running_count, safe_divide, shift, sum_leading
 from jaxipw.core._registry import Quantity, register
-from jaxipw.core._timeline import Points
+from jaxipw.core._rows import Cohort
+from jaxipw.core._timeline import Counts, Points, build_timeline, count
 from jaxipw.core.estimators._nelson_aalen import Curves
-from jaxipw.core.estimators._risk_sets import RiskSets, risk_sets
 from jaxipw.models import Matrix, Vector, differentiable_root, newton
 
 ByArm = Float[Array, "arm slot"]
@@ -32,6 +34,49 @@ Tied = Int[Array, " slot"]
 
 TIES = ("breslow", "efron")
 _SETTLED = 1e-9  # a step in the log ratios, which is still taken
+
+
+class RiskSets(NamedTuple):
+    """Those of every arm, on one timeline."""
+
+    events: Float[Array, "arm cause slot"]
+    survivors: Float[Array, "arm slot"]
+    at_risk: Float[Array, "arm slot"]
+    n_tied: Int[Array, "cause slot"]  # the rows with weight, of any arm, that have those events
+
+
+def risk_sets(cohort: Cohort, every_time: bool = False) -> RiskSets:
+    """With `every_time`, censoring times get slots too."""
+    weight, everyone = cohort.row_weight, jnp.zeros_like(cohort.arm)
+    pooled = build_timeline(
+        cohort.time, cohort.timeline.status, everyone, 1, cohort.entry, every_time=every_time
+    )
+
+    def in_arm(arm: Array) -> Counts:
+        return count(pooled, jnp.where(cohort.arm == arm, weight, 0), cohort.n_causes)
+
+    events, survivors = jax.vmap(in_arm)(jnp.arange(cohort.n_arms))
+    n_tied = count(pooled, cohort.has_weight.astype(float), cohort.n_causes).events.astype(int)
+    return RiskSets(events, survivors, survivors + jnp.sum(events, axis=1), n_tied)
+
+
+def observed_minus_expected(curves: Curves, points: Points) -> Float[Array, "arm cause 1"]:
+    """Over all of follow-up, whatever the points."""
+    assert curves.cohort is not None
+    events, _, at_risk, _ = risk_sets(curves.cohort)
+    hazard = safe_divide(jnp.sum(events, axis=0), jnp.sum(at_risk, axis=0)[None])
+    return jnp.sum(events - at_risk[:, None] * hazard[None], axis=-1, keepdims=True)
+
+
+LOG_RANK = register(
+    Quantity(
+        "log_rank",
+        "Log-rank statistic",
+        observed_minus_expected,
+        is_curve=False,
+        with_censoring=False,
+    )
+)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,7 @@
+"""The figures of a result, and the result as one HTML file. This loads matplotlib."""
+
+from jaxipw.analysis.report._figures import Axes, Figure, forest, overlap, with_subgroups_named
+from jaxipw.analysis.report._methods import Brief
+from jaxipw.analysis.report._write import write_report
+
+__all__ = ["Axes", "Brief", "Figure", "forest", "overlap", "with_subgroups_named", "write_report"]

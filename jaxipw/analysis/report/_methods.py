@@ -1,0 +1,233 @@
+"""What a report is asked for, and its methods. Each sentence is made from the settings used."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxipw._version import __version__
+from jaxipw.analysis.diagnostics import count_truncated, subject_counts
+from jaxipw.analysis.fitting import Fitted
+from jaxipw.analysis.tables import FitCollection, Settings
+from jaxipw.core import HAZARD_RATIOS, Cohort, Histories, Quantity, curve_named, ruled_out_by
+from jaxipw.inference import FEW_EVENTS, GROUPS, MOST_UNITS
+from jaxipw.inputs import DesignMatrix, count
+from jaxipw.models import Constant, CovariateBalancing, Logistic, Probit, WeightModel
+
+_DROPPED_TERM = re.compile(r"Dropped .* from (covariates|censoring|outcome): ", re.DOTALL)
+_MODELS: dict[type, str] = {
+    Logistic: "logistic regression",
+    Probit: "probit regression",
+    CovariateBalancing: "a covariate-balancing logistic model",
+}
+_TARGETS = {
+    "ate": "all subjects (the average treatment effect)",
+    "att": "the subjects in arm {1} (the average effect in the treated)",
+    "atc": "the subjects in arm {0} (the average effect in the controls)",
+    "overlap": "the subjects who could have been in any arm (overlap weights)",
+}
+_ESTIMATORS = {
+    "nelson-aalen": "Deng and Wang's adjusted Nelson-Aalen estimator",
+    "aalen-johansen": "the weighted Aalen-Johansen estimator",
+    "doubly-robust": "a doubly robust estimator",
+}
+_CLOCKS = {
+    "forward": "the weighted Aalen-Johansen estimator of a Markov model",
+    "reset": "weighted hazards in the time since entering each state (a semi-Markov model)",
+}
+_HAZARD_RATIOS = {
+    "cause-specific": "Cause-specific hazard ratios came from weighted Cox models with treatment "
+    "as the only covariate and {}'s method for ties.",
+    "subdistribution": "Subdistribution hazard ratios came from weighted Fine-Gray models, with "
+    "censoring estimated in each arm by the weighted Kaplan-Meier method.",
+}
+
+
+class Brief(NamedTuple):
+    result: Any
+    times: Any
+    data: Any
+    reference: Any
+    ties: str
+    settings: Settings
+    look: dict[str, Any]  # keywords of the figures over time
+
+    @property
+    def samples(self) -> FitCollection:
+        return self.result._samples
+
+    @property
+    def fitted(self) -> Fitted:
+        return self.samples.first
+
+    @property
+    def quantity(self) -> Quantity:
+        return curve_named(None, self.fitted.data)
+
+    @property
+    def errors(self) -> dict[str, Any]:
+        """The keywords of the tables."""
+        return {name: getattr(self.settings, name) for name in ("variance", "level", "seed")}
+
+    @property
+    def percent(self) -> str:
+        return f"{100 * self.settings.level:g}%"
+
+    @property
+    def hazard_ratios(self) -> dict[str, str | None]:
+        """For each kind, the option that rules it out, if one does."""
+        data = self.fitted.data
+        kinds = HAZARD_RATIOS if isinstance(data, Cohort) else {}
+        return {kind: ruled_out_by(quantity, data) for kind, quantity in kinds.items()}
+
+    def column(self, role: str) -> Any:
+        return self.fitted.subjects.columns.get(role)
+
+
+def methods_paragraph(brief: Brief) -> str:
+    parts = _subjects, _weights, _estimates, _errors, _samples
+    sentences = [sentence for part in parts for sentence in part(brief)]
+    return " ".join([*sentences, f"The analysis used jaxipw {__version__}."])
+
+
+def _subjects(brief: Brief) -> Iterator[str]:
+    samples = brief.samples
+    counts = np.sum([list(map(subject_counts, fits)) for fits in samples.groups.values()], axis=0)
+    analysed, dropped, weightless = counts.mean(axis=0).round().astype(int)
+    fewest, most = counts[:, 0].min(), counts[:, 0].max()
+    yield (
+        f"We compared the arms of {brief.column('treatment')} ({_joined(samples.arms)}) in "
+        f"{count(analysed, 'subject')}"
+        + f" on average ({fewest:,} to {most:,} in an imputation)" * bool(fewest < most)
+        + f", of whom {weightless:,} had a weight of 0" * bool(weightless)
+        + f", after leaving out {dropped:,} with missing values" * bool(dropped)
+        + "."
+    )
+    if (entry := brief.column("entry")) is not None:
+        yield f"Subjects joined the risk sets at their times of entry ({entry})."
+    if (weights := brief.column("sampling_weights")) is not None:
+        yield f"Every model and estimate used the sampling weights in {weights}."
+
+
+def _weights(brief: Brief) -> Iterator[str]:
+    fitted = brief.fitted
+    analysis, model = fitted.data.analysis, fitted.data.analysis.model
+    if (weights := brief.column("known_weights")) is not None:
+        yield f"Subjects were weighted by {weights}, which was supplied and treated as fixed."
+        return
+    target = _TARGETS[analysis.estimand].format(*brief.samples.arms)
+    if isinstance(model, WeightModel):
+        yield (
+            f"Weights were found by {model.title} on {_terms(fitted.subjects.design)}, for a "
+            f"target population of {target}."
+        )
+        return
+    if (scores := brief.column("known_propensity")) is not None:
+        yield f"The propensity scores were supplied, in {scores}, and treated as known."
+    elif type(model) is Constant:
+        yield "The propensity score was taken as constant, so the weights adjust for no covariate."
+        if not fitted.data.is_doubly_robust:
+            return
+    else:
+        several = "multinomial " * (type(model) is Logistic and len(brief.samples.arms) > 2)
+        name = several + _MODELS.get(type(model), f"the model {model!r}")
+        yield f"Propensity scores were estimated by {name} on {_terms(fitted.subjects.design)}."
+    if limit := analysis.truncate:
+        copies = brief.samples.n_imputations
+        clipped = round(sum(map(count_truncated, brief.samples.fits)) / copies)
+        affected = count(clipped, "subject") + " on average" * (copies > 1)
+        yield f"Scores were truncated at {limit:g} and {1 - limit:g}, which affected {affected}."
+    yield f"Inverse probability weights were formed for a target population of {target}."
+
+
+def _estimates(brief: Brief) -> Iterator[str]:
+    data, labels, designs = brief.fitted.data, brief.fitted.labels, brief.fitted.cox_designs
+    if isinstance(data, Histories):
+        states = _joined(labels["state"])
+        yield f"The probability of each state ({states}) was estimated from {_CLOCKS[data.clock]}."
+    else:
+        competing = ", with the others as competing risks," * (len(labels["cause"]) > 1)
+        yield (
+            f"The cumulative incidence of each cause ({_joined(labels['cause'])}){competing} was "
+            f"estimated by {_ESTIMATORS[data.analysis.method]}."
+        )
+    if "outcome" in designs:
+        yield f"It used a Cox model of each cause in each arm, on {_terms(designs['outcome'])}."
+    if "censoring" in designs:
+        yield (
+            "Subjects were also weighted by the inverse probability of remaining uncensored, from "
+            f"a Cox model in each arm on {_terms(designs['censoring'])}."
+        )
+    else:
+        yield "Censoring was assumed to be independent within each arm."
+    if any(_DROPPED_TERM.match(note) for fitted in brief.samples.fits for note in fitted.notes):
+        yield "Terms that were constant or collinear were dropped, as the warnings say."
+    yield "Arms were compared by differences and by ratios, with E-values for the ratios."
+    yield from (
+        _HAZARD_RATIOS[kind].format(brief.ties.capitalize())
+        for kind, ruled_out in brief.hazard_ratios.items()
+        if not ruled_out
+    )
+
+
+def _errors(brief: Brief) -> Iterator[str]:
+    fitted, variance, cluster = brief.fitted, brief.settings.variance, brief.column("cluster")
+    models = (
+        ["weights" if fitted.scores is None else "propensity scores"]
+        if fitted.data.estimates_propensity
+        else []
+    )
+    models += [f"{name} models" for name in fitted.cox_designs]
+    if variance == "jackknife":
+        units = "subject" if cluster is None else f"cluster of {cluster}"
+        sizes = (
+            x.subjects.n_clusters or np.count_nonzero(x.weighting.weight)
+            for x in brief.samples.fits
+        )
+        if max(sizes) > MOST_UNITS:
+            units += f" or, where there were over {MOST_UNITS:,}, each of {GROUPS:,} random groups"
+        yield (
+            f"Standard errors came from the jackknife, leaving out each {units} in turn"
+            f"{' and refitting every model' * bool(models)}, and intervals used Student's t."
+        )
+    else:
+        treatment = "treated the weights as known"
+        if models:
+            verb = "allowed for" if variance == "corrected" else "did not allow for"
+            treatment = f"{verb} the estimation of the {_joined(models)}"
+        clustered = "" if cluster is None else f" summed within the clusters of {cluster},"
+        yield f"Standard errors came from influence functions,{clustered} and {treatment}."
+    yield (
+        f"The {brief.percent} intervals are pointwise, on the complementary log-log scale for "
+        "probabilities and on the log scale for ratios. Wherever an arm had had fewer than "
+        f"{FEW_EVENTS} events, the limits of probabilities and of their contrasts were built on "
+        "exact binomial ones. P-values are two-sided, and not adjusted for multiple comparisons."
+    )
+
+
+def _samples(brief: Brief) -> Iterator[str]:
+    samples = brief.samples
+    if samples.n_imputations > 1:
+        yield (
+            f"The analysis was repeated in each of {samples.n_imputations} imputed data sets, and "
+            "the estimates were pooled by Rubin's rules on the scale of their intervals."
+        )
+    if samples.by is not None:
+        fitted, failed = _joined([*samples.groups]), _joined([*samples.failures])
+        yield f"The analysis was done apart in each subgroup of {samples.by} ({fitted})."
+        if samples.notes:
+            yield f"Subjects with no value of {samples.by} were left out, and are not counted here."
+        if failed:
+            yield f"Subgroup {failed} could not be fitted, and its subjects are not counted here."
+        if len(samples.groups) > 1:
+            yield "Interaction was tested by Wald's test of the subgroups' differences."
+
+
+def _terms(design: DesignMatrix) -> str:
+    return _joined(design.makings.terms) or "no covariates"
+
+
+def _joined(items: Sequence[Any]) -> str:
+    *first, last = list(map(str, items)) or [""]
+    return f"{', '.join(first)} and {last}" if first else last

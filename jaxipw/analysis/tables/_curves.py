@@ -1,0 +1,168 @@
+"""The tables of each arm's curves, of their quantiles, and of a user's own estimate."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxipw._util.errors import InputError, warn
+from jaxipw._util.host import empty
+from jaxipw._util.options import between, one_of
+from jaxipw._util.tidy import label_columns, tidy, with_values
+from jaxipw.analysis.diagnostics import final_shortfall, loss_warnings
+from jaxipw.analysis.fitting import Fitted
+from jaxipw.analysis.tables._tables import Columns, Tables
+from jaxipw.analysis.variance import OwnEstimate, VarianceMethod, watched
+from jaxipw.core import Quantity, curve_named
+from jaxipw.inference import Cells, Linearised, Transform, each_arm
+from jaxipw.inputs import show
+from jaxipw.pipeline import Intervals, Limits, transforms_for
+
+_ROUNDING = 1e-10  # a running sum or product that should be 1/2 can fall just short of it
+
+
+def curve_table(tables: Tables, of: str | None) -> pd.DataFrame:
+    quantity = curve_named(of, tables.fitted.data)
+    transform = tables.transform_among(transforms_for(quantity), quantity.name)
+    tables.check_size(quantity)
+    axes = {"arm": tables.fitted.subjects.arms, **tables.axes(quantity.axis)}
+    if tables.is_pooled:
+        return tidy(axes, _of_each_cell(tables, quantity, transform))
+    return with_values(*_of_each_step(tables, quantity, transform, axes))
+
+
+def _of_each_cell(tables: Tables, quantity: Quantity, transform: Transform) -> Columns:
+    unknown = tables.unknown(quantity)
+
+    def find(errors: VarianceMethod) -> Linearised:
+        estimate, variance, _ = errors.moments(quantity)
+        result = each_arm(within_bounds(estimate, quantity, errors.fitted), variance)
+        return watched(errors, quantity, result.without(unknown))
+
+    result = tables.found(find, transform)
+    limits = tables.limits(quantity, result, transform).with_counts(
+        result, tables.evidence(quantity)
+    )
+    return _checked(tables.columns(result, limits), quantity, tables)
+
+
+def _of_each_step(
+    tables: Tables, quantity: Quantity, transform: Transform, axes: dict[str, Any]
+) -> tuple[dict[str, Any], Columns]:
+    """A shortcut for one fit: the same, found once for each value that a curve takes."""
+    (errors,) = tables.errors
+    limits = Limits(quantity, tables.level, transform, errors.df)
+    finish = errors.start_curves(quantity)
+    # Whatever needs no estimates is done while JAX finds them.
+    labels = label_columns(axes)
+    cells = empty((len(Intervals._fields), len(labels["time"])))
+    cells.fill(0)  # which takes their page faults
+    unknown, counts = tables.unknown(quantity), tables.evidence(quantity)
+    distinct = finish()
+    result = each_arm(within_bounds(distinct.estimate, quantity, errors.fitted), distinct.variance)
+    columns = distinct.spread(tables.pointwise(result, limits), unknown, cells)
+    result = watched(
+        errors, quantity, result._replace(estimate=columns["estimate"], se=columns["se"])
+    )
+    limits = limits.with_counts(result, counts)
+    return labels, _checked(tables.finished(columns, result, limits), quantity, tables)
+
+
+def within_bounds(estimate: Cells, quantity: Quantity, fitted: Fitted) -> Cells:
+    """Without the rounding error that can take a probability past 0 or 1."""
+    is_bounded = quantity.scale == "probability" and not fitted.data.is_doubly_robust
+    return np.clip(estimate, 0, 1) if is_bounded else estimate
+
+
+def _checked(columns: Columns, quantity: Quantity, tables: Tables) -> Columns:
+    if quantity.scale != "probability":
+        return columns
+    estimate = columns["estimate"]
+    if tables.fitted.data.is_doubly_robust and np.any((estimate < -1e-12) | (estimate > 1 + 1e-12)):
+        tables.report(
+            "Some doubly robust estimates lie outside [0, 1], as they can with few events. "
+            "They are left as they are, with intervals at least as wide as plain Wald ones."
+        )
+    return columns
+
+
+def own_table(tables: Tables, function: Any, arguments: tuple[Any, ...]) -> pd.DataFrame:
+    own_of = cache(lambda fitted: OwnEstimate(fitted, function, arguments))
+    first = own_of(tables.fitted)
+    transform = tables.transform_among(transforms_for(first.quantity), "your own estimate")
+
+    def find(errors: VarianceMethod) -> Linearised:
+        own = own_of(errors.fitted)
+        if own.shapes != first.shapes:
+            raise InputError("Your function must return the same shapes in every imputation.")
+        values, variance, _ = errors.moments(own)
+        if (outside := (values < transform.low) | (values > transform.high)).any():
+            raise InputError(
+                f"transform={tables.transform!r} needs values from {transform.low:g} to "
+                f"{transform.high:g}, but there are others, at {own.where(outside)}. "
+                "Choose another transform."
+            )
+        return each_arm(values, variance)
+
+    result = tables.found(find, transform)
+    columns = tables.columns(result, tables.limits(first, result, transform))
+    return with_values(first.labels(), columns)
+
+
+def quantile_table(tables: Tables, probabilities: Any, of: str) -> pd.DataFrame:
+    fitted, shares = tables.fitted, _as_probabilities(probabilities)
+    quantity = curve_named(one_of("of", of, ("cif", "survival")), fitted.data)
+    # Past the end of an arm's follow-up, a quantile is just not reached.
+    curves = curve_table(replace(tables, report=lambda _: None), of)
+    axes = {"arm": fitted.subjects.arms, **tables.axes(quantity.axis)}
+    times = np.append(axes.pop("time"), np.nan)
+
+    def highest(column: str) -> Float[np.ndarray, "curve time"]:
+        values = curves[column].to_numpy().reshape(-1, len(times) - 1)
+        risk = np.nan_to_num(1 - values if quantity.falls else values)
+        return np.maximum.accumulate(risk, axis=1)
+
+    def first_time(column: str) -> Float[np.ndarray, "curve probability"]:
+        return times[[np.searchsorted(each, shares * (1 - _ROUNDING)) for each in highest(column)]]
+
+    sooner, later = ("lower", "upper") if quantity.falls else ("upper", "lower")
+    estimate = first_time("estimate")
+    for warning in loss_warnings(fitted, quantity, estimate[~np.isnan(estimate)]):
+        warn(warning)
+    for warning in _missed(tables, quantity, highest("estimate")[:, -1], shares):
+        warn(warning)
+    columns = {"estimate": estimate, "lower": first_time(sooner), "upper": first_time(later)}
+    return tidy(axes | {"probability": shares}, columns)
+
+
+def _missed(
+    tables: Tables,
+    quantity: Quantity,
+    final: Float[np.ndarray, " curve"],
+    shares: Float[np.ndarray, " probability"],
+) -> Iterator[str]:
+    """Of a quantile that is NaN only for the probability that the Nelson-Aalen form loses."""
+    fitted = tables.fitted
+    short = shares * (1 - _ROUNDING) - final.reshape(fitted.data.n_arms, -1, 1)
+    if not np.any(short > 0):
+        return
+    lost = np.mean([final_shortfall(each.fitted, quantity) for each in tables.errors], axis=0)
+    for arm, cause, share in np.argwhere((short > 0) & (short <= lost[..., None]))[:1]:
+        what = f"cause {show(fitted.labels['cause'][cause])}" if quantity.axis else "any event"
+        yield (
+            f"The {shares[share]:g} quantile of {what} in arm {show(fitted.subjects.arms[arm])} is "
+            "NaN only because ties or the few left at risk have biased the Nelson-Aalen curve, by "
+            f'about {lost[arm, cause]:.2g}. Use method="aalen-johansen", which has no such bias.'
+        )
+
+
+def _as_probabilities(given: Any) -> Float[np.ndarray, " probability"]:
+    values = given.tolist() if hasattr(given, "tolist") else given
+    values = values if pd.api.types.is_list_like(values) else [values]
+    if not (shares := [between("A quantile's probability", each, 0, 1) for each in values]):
+        raise InputError("probabilities is empty. Give at least one, such as 0.5 for the median.")
+    return np.array(shares)

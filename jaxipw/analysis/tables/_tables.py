@@ -1,0 +1,373 @@
+"""What every table shares: from estimates, errors and counts of events to its columns."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxipw._util.errors import InputError, gathering, warn
+from jaxipw._util.limits import MAX_TABLE_ROWS, at_most
+from jaxipw._util.options import one_of
+from jaxipw.analysis.diagnostics import loss_warnings
+from jaxipw.analysis.fitting import Fitted, Grid
+from jaxipw.analysis.variance import OwnEstimate, VarianceMethod
+from jaxipw.core import Histories, Quantity
+from jaxipw.inference import (
+    FEW_EVENTS,
+    TRANSFORMS,
+    Cells,
+    Draws,
+    EventCounts,
+    Linearised,
+    Transform,
+    compare,
+    critical_value,
+    excess_weight,
+    p_value,
+    pooled,
+)
+from jaxipw.inputs import count, listing
+from jaxipw.pipeline import Intervals, Jumps, Limits, Spells, Times, number_followed
+
+Columns = dict[str, Cells]
+Part = TypeVar("Part")
+Made = TypeVar("Made")
+
+Mask = Bool[np.ndarray, " spell"]
+
+SCARCE_EVENTS = 5  # in an arm, below which a normal approximation is doubtful
+_EARLY = _WORTH_JOINING = 4096
+
+
+@dataclass(frozen=True)
+class Tables:
+    errors: Sequence[VarianceMethod]  # of one fit, or of each imputation
+    level: float = 0.95
+    transform: str | None = None
+    band: bool = False
+    report: Callable[[str], None] = warn
+    draws: Callable[[Any], Draws] | None = None  # whose percentiles replace Wald's limits
+
+    def __post_init__(self) -> None:
+        critical_value(self.level)
+        if not isinstance(self.band, bool | np.bool_):
+            raise InputError(f"band must be True or False, not {self.band!r}.")
+        if self.band and self.is_pooled:
+            raise InputError("Rubin's rules give pointwise intervals only. Leave out band=.")
+
+    @property
+    def fitted(self) -> Fitted:
+        """The first, for the labels and settings that all have in common."""
+        return self.errors[0].fitted
+
+    @property
+    def grid(self) -> Grid:
+        return self.errors[0].grid
+
+    @property
+    def is_pooled(self) -> bool:
+        return len(self.errors) > 1
+
+    def found(
+        self, find: Callable[[VarianceMethod], Linearised], transform: Transform
+    ) -> Linearised:
+        """What `find` gives for the fit or, pooled on that scale, for the imputations."""
+        each = in_each_imputation(lambda errors: find(errors)._replace(df=errors.df), self.errors)
+        return pooled(each, transform) if self.is_pooled else each[0]
+
+    def warn_of(self, warnings: Callable[[VarianceMethod], Iterable[str]]) -> None:
+        for warning in in_imputations([list(warnings(errors)) for errors in self.errors]):
+            warn(warning)
+
+    def limits(
+        self,
+        quantity: Quantity | OwnEstimate,
+        result: Linearised,
+        transform: Transform,
+        rows: Any = slice(None),
+        scale: str | None = None,
+    ) -> Limits:
+        df = result.df[rows] if self.is_pooled else result.df
+        return Limits(quantity, self.level, transform, df, scale, rows)
+
+    def columns(self, result: Linearised, limits: Limits, null: float | None = None) -> Columns:
+        """With a p-value if there is a `null` value."""
+        columns = self.finished(self.pointwise(result, limits), result, limits)
+        if null is not None:
+            on_log = limits.transform is TRANSFORMS["log"]
+            p_values = p_value(columns["estimate"], columns["se"], null, on_log, limits.df)
+            if limits.exact is not None:
+                limits.exact.replace_p_values(p_values, limits.df)
+            columns["p_value"] = p_values
+        if result.missing_information is not None:
+            pooling = {
+                "df": limits.df,
+                "missing_information": result.missing_information[limits.rows],
+            }
+            columns |= {k: np.where(np.isnan(columns["se"]), np.nan, x) for k, x in pooling.items()}
+        return columns
+
+    def pointwise(self, result: Linearised, limits: Limits) -> Columns:
+        if self.draws is None:
+            return limits.wald(result)._asdict()
+        return _percentiles(result, self.draws(limits.quantity), limits)._asdict()
+
+    def finished(self, columns: Columns, result: Linearised, limits: Limits) -> Columns:
+        """With exact limits where events are few, and with any band."""
+        limits.finished(Intervals(**columns))
+        if self.draws is not None and np.isinf(columns["upper"]).any():
+            self.report(
+                "Some limits are infinite: the reference's estimate is 0 in many replicates."
+            )
+        if not self.band:
+            return columns
+        largest = self.errors[0].largest_deviations(limits.quantity, result)[:, limits.rows]
+        least = critical_value(self.level, limits.df)
+        wide = np.maximum(np.quantile(largest, self.level, axis=0), least)
+        band = limits.around(result, wide[:, :, None])
+        return columns | {"band_lower": band.lower, "band_upper": band.upper}
+
+    def transform_among(self, allowed: dict[str, Transform], what: str) -> Transform:
+        if self.transform is None:
+            return next(iter(allowed.values()))
+        if self.draws is not None and not self.band:
+            raise InputError(
+                "Percentile intervals are the same on every scale. Leave out transform."
+            )
+        one_of("transform", self.transform, TRANSFORMS)
+        return allowed[one_of(f"For {what}, transform", self.transform, allowed)]
+
+    def evidence(self, quantity: Quantity) -> EventCounts | None:
+        """None if the user asks for the textbook interval, or if no other is known."""
+        if self.transform == "plain" or quantity.scale == "real":
+            return None
+        return EventCounts.weakest([evidence(x.fitted, quantity, x.grid.at) for x in self.errors])
+
+    def unknown(
+        self, of: Quantity, arms: Any = slice(None)
+    ) -> Bool[np.ndarray, " arm #cause time"]:
+        """The times past the end of each arm's follow-up. Those that are too late earn warnings."""
+        fitted, times = self.fitted, self.grid.at
+        if self.grid.is_named:
+            self.warn_of(lambda errors: loss_warnings(errors.fitted, of, errors.grid.at))
+        labels = np.array(fitted.subjects.arms, object)[arms]
+        each = np.array([errors.fitted.axis_of(of).known_until[arms] for errors in self.errors])
+        ended = [
+            f"{ends.min():g} in arm {arm!r}{which_imputations(ends == ends.min())}"
+            for arm, ends in zip(labels, each.min(axis=2).T, strict=True)
+            if ends.min() < times.max()
+        ]
+        if ended:
+            what = "Follow-up of a state" if fitted.is_on_durations(of) else "Follow-up"
+            self.report(f"{what} ends at time {' and '.join(ended)}, so later estimates are NaN.")
+        return times > each.min(axis=0)[:, :, None]
+
+    def check_size(self, quantity: Quantity) -> None:
+        rows = self.fitted.data.n_arms * math.prod(map(len, self.axes(quantity.axis).values()))
+        at_most(MAX_TABLE_ROWS, rows, "The rows of the table", "Ask for fewer times.")
+
+    def axes(self, axis: str | None) -> dict[str, Any]:
+        by_curve = {axis: self.fitted.labels[axis]} if axis else {}
+        return by_curve | {"time": self.grid.shown}
+
+    def where(self, cells: Bool[np.ndarray, "arm cause time"], axis: str | None) -> str:
+        times = self.grid.shown[cells.any(axis=(0, 1))]
+        others = f" and {count(len(times) - 1, 'other')}" if len(times) > 1 else ""
+        where = f"at time {times[0]:g}{others}"
+        if axis is None:
+            return where
+        labels = np.array(self.fitted.labels[axis], object)[cells.any(axis=(0, 2))]
+        return f"for {axis} {listing(labels)} {where}"
+
+
+def _percentiles(result: Linearised, draws: Draws, limits: Limits) -> Intervals:
+    estimate, tail = result.estimate[limits.rows], (1 - limits.level) / 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if limits.scale == "ratio":
+            draws = draws / draws[:, result.reference, None]
+        elif limits.scale is not None:
+            draws = compare(draws, limits.scale, result.reference)
+        draws = draws[:, limits.rows].reshape(-1, *estimate.shape)
+        # A ratio of 0 to 0 could be anything, so it counts against both limits.
+        lower = np.quantile(np.where(np.isnan(draws), 0, draws), tail, axis=0)
+        upper = np.quantile(np.where(np.isnan(draws), np.inf, draws), 1 - tail, axis=0)
+    upper[np.isnan(upper)] = np.inf
+    lower[np.isnan(estimate)] = upper[np.isnan(estimate)] = np.nan
+    return Intervals(estimate, result.se[limits.rows], lower, upper)
+
+
+def which_imputations(holds: Bool[np.ndarray, " imputation"]) -> str:
+    """Words to add to a statement that is not true of them all."""
+    return "" if holds.all() else f" in imputation {listing(1 + np.flatnonzero(holds))}"
+
+
+def in_each_imputation(make: Callable[[Part], Made], parts: Sequence[Part]) -> list[Made]:
+    """Warnings name their imputation, unless all give them."""
+    made, said = [], []
+    for part in parts:
+        with gathering() as messages:
+            made.append(make(part))
+        said.append(messages)
+    for message in in_imputations(said):
+        warn(message)
+    return made
+
+
+def in_imputations(each: list[list[str]]) -> list[str]:
+    """The notes of each imputation. Those that begin alike are given once, as the first has it."""
+    if len(each) == 1:
+        return each[0]
+    alike: dict[str, dict[int, str]] = {}
+    for number, notes in enumerate(each, 1):
+        for note in notes:
+            kind = "".join(letter for letter in note if letter.isalpha())
+            alike.setdefault(kind, {}).setdefault(number, note)
+    gathered = []
+    for notes_by_number in alike.values():
+        (first, note), *others = notes_by_number.items()
+        is_common = list(notes_by_number.values()) == [note] * len(each)
+        likewise = f", and likewise in {listing([k for k, _ in others])}" * bool(others)
+        gathered.append(note if is_common else f"In imputation {first}{likewise}: {note}")
+    return gathered
+
+
+class _Curve(NamedTuple):
+    """The spells whose ends move a curve, and those that count toward it from their start."""
+
+    ends: Mask
+    starts: Mask | None = None
+    falls: bool = False
+    state: int | None = None  # in which one must be to be at risk
+
+
+def evidence(fitted: Fitted, quantity: Quantity, times: Times) -> EventCounts:
+    """By arm, curve and time."""
+    spells = fitted.spells_of(quantity)
+    curves = list(_curves(fitted, spells, quantity.axis))
+    shape = fitted.data.n_arms, len(curves), len(times)
+    events, followed = np.full(shape, FEW_EVENTS, np.int8), np.empty(shape)
+    is_hazard = quantity.scale == "hazard"
+    excess = cache(partial(_excess, fitted, spells, curves))
+    firsts = _first_events(fitted, spells, quantity.axis)
+    few, squares = _with_later_joined(spells, firsts.max())
+    for arm, first in enumerate(firsts):
+        early = np.flatnonzero(times < first.max())
+        if not len(early):
+            continue
+        events[arm][:, early] = [np.searchsorted(each, times[early], "right") for each in first]
+        for state in {curve.state for curve in curves}:
+            own = (few.arm == arm) & (True if state is None else few.state == state)
+            rows = [k for k, curve in enumerate(curves) if curve.state == state]
+            numbers = _followed(
+                few.where(own), squares[own], times[early], excess()[arm, rows], is_hazard
+            )
+            followed[arm][np.array(rows)[:, None], early] = numbers
+    ceiling = np.inf if is_hazard else 1.0 if quantity.scale == "probability" else times
+    return EventCounts(
+        events, followed, ceiling, np.array([[curve.falls or quantity.falls] for curve in curves])
+    )
+
+
+def count_events(fitted: Fitted, times: Any) -> Int[np.ndarray, "arm cause time"]:
+    """So far, and counted only as far as `FEW_EVENTS`."""
+    firsts = _first_events(fitted, fitted.spells, "cause")[..., None]
+    return np.sum((firsts <= np.asarray(times)) & np.isfinite(firsts), axis=2)
+
+
+def _curves(fitted: Fitted, spells: Spells, axis: str | None) -> Iterator[_Curve]:
+    status, state = spells.status, spells.state
+    if axis is None:
+        yield _Curve(status > 0)
+    elif not isinstance(fitted.data, Histories):
+        yield from (_Curve(status == k + 1) for k in range(fitted.data.n_causes))
+    elif axis == "transition":
+        for source, target in fitted.data.transitions:
+            yield _Curve((state == source) & (status == target + 1), state=source)
+    else:
+        assert state is not None
+        usual = np.bincount(state[spells.is_first]).argmax()
+        for k in range(fitted.data.n_states):
+            if k == usual:
+                yield _Curve((state == k) & (status > 0), spells.is_first & (state != k), True)
+            else:
+                yield _Curve(status == k + 1, spells.is_first & (state == k))
+
+
+def _first_events(
+    fitted: Fitted, spells: Spells, axis: str | None
+) -> Float[np.ndarray, "arm curve event"]:
+    """The times of the first `FEW_EVENTS` in order, infinite for those that never happened."""
+
+    def first(spells: Spells, curve: _Curve, in_arm: Mask) -> Times:
+        parts = [spells.exit.compress(in_arm & curve.ends), np.full(FEW_EVENTS, np.inf)]
+        if curve.starts is not None and spells.entry is not None:
+            parts.append(spells.entry.compress(in_arm & curve.starts))
+        return np.sort(np.partition(np.concatenate(parts), FEW_EVENTS - 1)[:FEW_EVENTS])
+
+    def among(spells: Spells) -> Float[np.ndarray, "arm curve event"]:
+        curves, arms = list(_curves(fitted, spells, axis)), range(fitted.data.n_arms)
+        return np.array([[first(spells, each, spells.arm == k) for each in curves] for k in arms])
+
+    times = fitted.calendar.event_times
+    if spells.state is None and len(times) > 8 * _EARLY:  # the earliest rows are usually enough
+        found = among(spells.where(spells.exit <= times[_EARLY]))
+        if np.isfinite(found).all():
+            return found
+    return among(spells)
+
+
+def _excess(fitted: Fitted, spells: Spells, curves: list[_Curve]) -> Float[np.ndarray, "arm curve"]:
+    weight, arm = fitted.weighting.weight, fitted.subjects.arm
+    had_event = np.zeros((len(curves), len(arm)), bool)
+    for row, curve in zip(had_event, curves, strict=True):
+        if spells.state is None and len(spells.arm) == len(arm):  # a spell is then a subject
+            row[:] = curve.ends
+        else:
+            row[spells.subject[curve.ends]] = True
+    return excess_weight(weight, arm, fitted.data.n_arms, fitted.scores, had_event)
+
+
+def _with_later_joined(spells: Spells, time: float) -> tuple[Spells, Float[np.ndarray, " spell"]]:
+    """A shortcut: as seen before a time, an arm's spells that outlast it are as good as one.
+
+    Also the squares of the weights, which for that one are a sum.
+    """
+    later = spells.exit > time
+    if (
+        spells.entry is not None
+        or spells.state is not None
+        or np.count_nonzero(later) < _WORTH_JOINING
+    ):
+        return spells, spells.weight**2
+    early = spells.where(~later)
+    by_arm = (spells.weight * (later & (spells.arm == k)) for k in range(spells.arm.max() + 1))
+    totals, squares = np.array([(w.sum(), np.einsum("i,i", w, w)) for w in by_arm]).T
+    arm = np.flatnonzero(totals)
+    joined = Spells(0 * arm, arm, totals[arm], None, np.full(len(arm), time), 0 * arm, arm < 0)
+    both: Any = (
+        None if a is None or b is None else np.append(a, b)
+        for a, b in zip(early, joined, strict=True)
+    )
+    return Spells(*both), np.append(early.weight**2, squares[arm])
+
+
+def _followed(
+    spells: Spells,
+    squared: Float[np.ndarray, " spell"],
+    times: Times,
+    excess: Float[np.ndarray, " curve"],
+    is_hazard: bool,
+) -> Float[np.ndarray, "curve time"]:
+    """The effective number of one arm at risk or, for a probability, followed."""
+    if not len(spells.exit):
+        return np.ones((len(excess), len(times)))
+    times, place = np.unique(np.minimum(times, spells.exit.max()), return_inverse=True)
+    survival = np.ones_like(times)
+    if not is_hazard:
+        jumps = Jumps.of(spells, spells.is_absorbed & (spells.exit < times[-1]))
+        survival = np.append(1, jumps.survival)[np.searchsorted(jumps.time, times)]
+    return number_followed(spells, squared, times, survival, excess)[:, place]

@@ -1,0 +1,339 @@
+"""Sets up the cells of a study and runs them together, so that one's failure costs no other.
+
+docs/scaling.md says where in a checkpoint each is kept.
+"""
+
+import hashlib
+import json
+import re
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from copy import copy
+from dataclasses import dataclass, replace
+from itertools import product
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxipw._backend import pinned_settings
+from jaxipw._util.errors import InputError, warn
+from jaxipw._util.limits import MAX_STUDY_NUMBERS, at_most
+from jaxipw._util.revisions import OtherStudy, Revision, first_that_opens, revisions_of
+from jaxipw.core import Quantity
+from jaxipw.replicates import Job, Outputs, Resources, claim, holds, run_all, settings_in, verify
+from jaxipw.simulation._cell import Cell
+from jaxipw.simulation._designs import QUANTITIES, Design, PaperDesign, check_strengths
+from jaxipw.simulation._grid import Choices, Grid, label_of
+from jaxipw.simulation._pilot import Pilot, Trials, probe_of
+from jaxipw.simulation._planning import Times, check_data, make_plan, numbers_stored, with_own
+from jaxipw.simulation._procedures import Plan, Tests
+from jaxipw.simulation._truth import Truth, keywords_of, read_truth, truth_job
+
+_GRID = {"kind": "simulation grid"}
+
+
+@dataclass(frozen=True)
+class StudyRunner:
+    """What a study needs to run its data sets again."""
+
+    seed: int
+    resources: Resources
+    folders: "Folders | None"
+
+    def tests(self, cells: list[Cell], of: str, horizon: float, executor: Any) -> list[Outputs]:
+        jobs, resources = [], self.resources.on(executor)
+        for cell in cells:
+            job = cell.job(self.seed)
+            inputs = job.shared._replace(times=np.array([horizon]))
+            job = job._replace(task=Tests(cell.plan, of), shared=inputs)
+            if self.folders is not None:
+                settings = settings_of(cell) | {"kind": "test", "test": [of, horizon]}
+                job = self.folders.beside(job._replace(settings=settings), resources)
+            jobs.append(job)
+        outputs, errors = run_all(jobs, resources, "tests")
+        for error in errors.values():
+            raise error
+        return outputs
+
+
+class Setup:
+    """Checks all that can be checked, before anything is run."""
+
+    def __init__(
+        self, design: Design, grid: Grid, quantity: Quantity, times: Times, replicates: int
+    ) -> None:
+        self._design, self._grid, self._quantity, self._times = design, grid, quantity, times
+        self._replicates = replicates
+        self._cells: list[Cell] = []
+        self._errors: dict[Cell, Exception] = {}
+        self._truths: list[Job] = []  # that are simulated
+        self._truth_of: dict[Cell, int] = {}
+        self._exact: dict[Hashable, Truth] = {}
+        self._with_own: dict[Hashable, Plan] = {}
+
+    def run(self, seed: int, resources: Resources) -> tuple[list[Cell], StudyRunner]:
+        with pinned_settings(), resources.on_device():
+            self._prepare()
+        root = resources.checkpoint
+        folders = None if root is None else Folders(root, seed, self._grid.is_plain)
+        if folders is not None:
+            self._probe(self._sound(), seed, resources.here())
+            for cell in self._sound():
+                for folder in folders.stored_for(cell) if cell.plan.has_been_revised else ():
+                    with suppress(OtherStudy):  # which comes again when the cell is run
+                        self._follow_revision(cell, folder, seed, resources)
+                        break
+        cells = self._sound()
+        jobs = [cell.job(seed) for cell in cells]
+        truths = self._truths
+        if folders is not None:
+            settings = list(map(settings_of, cells))
+            places = zip(jobs, folders.of_cells(cells, settings), settings, strict=True)
+            jobs = [job._replace(folder=folder, settings=each) for job, folder, each in places]
+            if not folders.is_one_cell:
+                truths = [folders.beside(job, resources) for job in truths]
+
+        outputs, errors = run_all([*jobs, *truths], resources, "simulation")
+        for index, cell in enumerate(cells):
+            source = len(jobs) + self._truth_of[cell] if cell in self._truth_of else index
+            if error := errors.get(index) or errors.get(source):
+                self._errors[cell] = error
+                continue
+            if cell in self._truth_of:
+                cell.truth = Truth.simulated(outputs[source], cell.plan.analysis.estimand)
+            cell.outputs = outputs[index]
+        sound = self._sound()
+        for cell, error in self._errors.items():
+            like = next((each for each in sound if each.analysis == cell.analysis), sound[0])
+            cell.fail(error, getattr(cell, "plan", like.plan))
+        return self._cells, StudyRunner(seed, resources.here(), folders)
+
+    def _prepare(self) -> None:
+        grid, trials, stored = self._grid, Trials(self._design), 0
+        # At the least: two arms, one curve, one procedure and its evidence.
+        self._check_size(grid.n_cells * self._replicates * len(self._times) * 12)
+        if isinstance(self._design, PaperDesign):
+            for scenario in grid.scenarios:
+                check_strengths(scenario)
+        for n, (number, scenario) in product(grid.sizes, enumerate(grid.scenarios)):
+            cells = [
+                Cell(n, scenario, name, self._times, self._replicates) for name in grid.analyses
+            ]
+            self._cells += cells
+            pilot = None
+            with self._failing(cells):
+                pilot = trials.pilot(n, scenario)
+            if pilot is None:
+                continue
+            for cell, analysis in zip(cells, grid.analyses.values(), strict=True):
+                with _naming(cell.analysis):
+                    self._plan(cell, analysis, pilot)
+                stored += numbers_stored(cell.plan, self._replicates, len(self._times))
+                self._check_size(stored)
+            if self._replicates > 1:
+                with self._failing(cells):
+                    pilot.check_varies()
+            self._find_truth(
+                [x for x in cells if not (hasattr(x, "truth") or x in self._errors)], pilot, number
+            )
+        for name in grid.analyses:  # an analysis that fails everywhere is itself at fault
+            own = [cell for cell in self._cells if cell.analysis == name]
+            if all(cell in self._errors for cell in own):
+                with _naming(name):
+                    raise self._errors[own[0]]
+        self._warn_of_shared_truth()
+
+    def _plan(self, cell: Cell, analysis: Choices, pilot: Pilot) -> None:
+        given = read_truth(analysis.truth, self._times, cell.scenario, self._quantity)
+        cell.plan = plan = make_plan(analysis, pilot, self._quantity, given)
+        cell.numbers, cell.probe = pilot.numbers, pilot.probe
+        with self._failing([cell]):
+            check_data(plan, pilot)
+        if cell in self._errors:
+            return
+        if analysis.estimator is not None:
+            if (plan, cell.analysis) not in self._with_own:
+                self._with_own[plan, cell.analysis] = with_own(plan, analysis, pilot, self._times)
+            cell.plan = self._with_own[plan, cell.analysis]
+        if given is not None:
+            cell.truth = Truth(given, is_given=True)
+
+    def _find_truth(self, cells: list[Cell], pilot: Pilot, scenario: int) -> None:
+        """For cells that have the same data."""
+        estimands, name = [cell.plan.analysis.estimand for cell in cells], self._quantity.name
+        if isinstance(self._design, PaperDesign) and name in QUANTITIES:
+            for cell, estimand in zip(cells, estimands, strict=True):
+                if (scenario, estimand) not in self._exact:
+                    value = self._design.truth(self._times, estimand, of=name, **cell.scenario)
+                    self._exact[scenario, estimand] = Truth(value)
+                cell.truth = self._exact[scenario, estimand]
+        elif cells:
+            self._truth_of |= dict.fromkeys(cells, len(self._truths))
+            distinct = tuple(sorted(set(estimands)))
+            self._truths.append(truth_job(cells[0].plan, distinct, pilot, self._times))
+
+    def _follow_revision(self, cell: Cell, folder: Path, seed: int, resources: Resources) -> None:
+        """A stored cell goes on as it began. Raises `OtherStudy` if the folder is not its own."""
+
+        def attempt(revision: Revision) -> Cell:
+            trial = copy(cell)
+            if revision != cell.plan.revision:
+                trial.plan = replace(cell.plan, revision=revision)
+                trial.probe = cell.probe[: -len(cell.plan.procedures)]
+                self._probe([trial], seed, resources.here())
+                self._errors.pop(trial, None)
+            verify(trial.job(seed)._replace(folder=folder, settings=settings_of(trial)), resources)
+            return trial
+
+        found = first_that_opens(revisions_of(settings_in(folder)), attempt)
+        cell.plan, cell.probe = found.plan, found.probe
+
+    def _probe(self, cells: list[Cell], seed: int, resources: Resources) -> None:
+        """A checkpoint knows each cell's code by its first replicate."""
+        firsts = [cell.job(seed)._replace(replicates=1) for cell in cells]
+        outputs, errors = run_all(firsts, replace(resources, progress=False), "")
+        for index, cell in enumerate(cells):
+            if index in errors:
+                self._errors[cell] = errors[index]
+            else:
+                cell.probe += probe_of([outputs[index][name] for name in cell.plan.procedures])
+
+    def _sound(self) -> list[Cell]:
+        if len(self._errors) == len(self._cells):
+            raise self._errors[self._cells[0]]
+        return [cell for cell in self._cells if cell not in self._errors]
+
+    @contextmanager
+    def _failing(self, cells: Sequence[Cell]) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._errors |= {cell: error for cell in cells if cell not in self._errors}
+
+    def _check_size(self, stored: int) -> None:
+        remedy = "Ask for fewer replicates, times or cells."
+        at_most(MAX_STUDY_NUMBERS, stored, "The numbers that the study stores", remedy)
+
+    def _warn_of_shared_truth(self) -> None:
+        given = [each for each in self._grid.analyses.values() if each.truth is not None]
+        scenarios, cases = self._grid.scenarios, []
+        if len(scenarios) > 1 and not all(keywords_of(x.truth, scenarios[0]) for x in given):
+            cases.append("every scenario")
+        if any(a.truth is b.truth and a.estimand != b.estimand for a, b in product(given, given)):
+            cases.append("different estimands")
+        if cases:
+            warn(
+                f"One truth stands for {' and for '.join(cases)}. If it differs among them, give a "
+                "function that also takes the scenario's keywords, or give each analysis its own."
+            )
+
+
+@contextmanager
+def _naming(analysis: str | None) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if analysis is None:
+            raise
+        raise InputError(f"In the analysis {analysis!r}: {error}") from error
+
+
+class Folders:
+    def __init__(self, root: Any, seed: int, is_plain: bool) -> None:
+        self._root, self._seed = Path(root).expanduser().absolute(), seed
+        stored = settings_in(self._root)
+        self._holds_a_cell = stored is not None and stored != _GRID
+        self.is_one_cell = is_plain and stored != _GRID
+
+    def of_cells(self, cells: list[Cell], settings: list[dict[str, Any]]) -> list[Path]:
+        if self.is_one_cell:
+            return [self._root]
+        folders = list(map(self._of_cell, cells, settings))
+        if not self._holds_a_cell:
+            claim(self._root, self._seed, _GRID)
+        elif self._root not in folders and not any(self._root.glob("cell-*")):
+            claim(self._root, self._seed, settings[0])  # which says how that study differs
+        return folders
+
+    def stored_for(self, cell: Cell) -> list[Path]:
+        """Its own folder or, failing that, where it was before the study grew or named analyses."""
+        own, unnamed = (self._named(cell, analysis) for analysis in (cell.analysis, None))
+        places = (
+            [self._root]
+            if self.is_one_cell
+            else [own]
+            if settings_in(own)
+            else [unnamed, self._root]
+        )
+        return [each for each in places if settings_in(each) not in (None, _GRID)]
+
+    def beside(self, job: Job, resources: Resources) -> Job:
+        """A job that serves cells, such as their truth, in a folder named for all its settings.
+
+        If other code has filled that with other results, the job gets one named for its code too.
+        """
+        assert job.settings is not None
+        rounded = job.settings | {"probe": [f"{x:.6e}" for x in job.settings["probe"]]}
+        rounded.pop("revision", None)
+        usual, own = (
+            job._replace(folder=self._root / f"{job.settings['kind']}-{_digest(name)}")
+            for name in (rounded, [rounded, job.digests()])
+        )
+        if settings_in(own.folder) is None:
+            with suppress(OtherStudy):
+                verify(usual, resources)
+                return usual
+        return own
+
+    def _of_cell(self, cell: Cell, settings: dict[str, Any]) -> Path:
+        earlier = (each for each in self.stored_for(cell) if holds(each, self._seed, settings))
+        return next(earlier, self._named(cell, cell.analysis))
+
+    def _named(self, cell: Cell, analysis: str | None) -> Path:
+        readable = re.sub(r"[^a-z0-9]+", "-", (analysis or "").lower())[:24].strip("-")
+        parts = "cell", f"n{cell.n}", readable, _digest([cell.n, _scenario(cell), analysis])
+        return self._root / "-".join(filter(None, parts))
+
+
+def settings_of(cell: Cell) -> dict[str, Any]:
+    """What identifies a cell to its checkpoint. Code is known by what it computes."""
+    plan, analysis = cell.plan, cell.plan.analysis
+    # These are left out where they say nothing, as they are in checkpoints older than they.
+    unusual = {
+        "scenario": _scenario(cell),
+        "of": plan.quantity.name != "cif" and plan.quantity.name,
+        "estimator": plan.own and "own",
+    }
+    return {
+        "kind": "simulation",
+        "revision": plan.revision.number,
+        "n": plan.n,
+        "times": cell.times.tolist(),
+        "propensity": type(analysis.model).__qualname__,
+        "estimand": analysis.estimand,
+        "method": analysis.method,
+        "truncate": analysis.truncate or None,
+        **{
+            name: getattr(plan, name)
+            for name in ("covariates", "censoring", "outcome", "procedures", "bootstrap")
+        },
+        **{name: value for name, value in unusual.items() if value},
+        "probe": cell.probe,
+    }
+
+
+def _scenario(cell: Cell) -> dict[str, Any]:
+    def plain(label: Any) -> Any:
+        if isinstance(label, tuple):
+            return list(map(plain, label))
+        if isinstance(label, str):
+            return re.sub(r" at 0x[0-9a-f]+", "", label)
+        return float(label) if isinstance(label, Real) and not isinstance(label, bool) else label
+
+    return {name: plain(label_of(value)) for name, value in cell.scenario.items()}
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
