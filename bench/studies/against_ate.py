@@ -19,8 +19,6 @@ from jaxipw import core
 
 
 def plain_mean(theta: Any, data: jaxipw.Cohort, times: Any) -> Any:
-    if data.cox_rule == "follow":
-        data = core.follow_cox(data, data.case_weight)
     weight = core.weights(theta, data) * core.final_censoring_weight(data) / data.case_weight.sum()
     in_arm = weight * (data.arm == jnp.arange(2)[:, None])
     caused = data.timeline.status == jnp.arange(1, 3)[:, None]

@@ -76,6 +76,7 @@ class OfQuantity(NamedTuple):
     def at(self, nudge: Nudge) -> Estimates:
         if (correction := self._correction) is None:
             return self._with_shift(nudge, 0.0)
+        assert correction.influence is not None
         on_theta, moved = correction.influence @ nudge, self
         if correction.population_slopes is not None:
             population = self.data.population + on_theta @ correction.population_slopes

@@ -53,8 +53,8 @@ def rescale(
     """
     if namespace(design, rescaled) is jnp:
         scale = jnp.diagonal(rescaled)
-        centre = jnp.where(jnp.arange(len(scale)) > 0, -rescaled[:, 0] / scale, 0)
-        return (design - centre[:, None]) * scale[:, None]
+        mean = jnp.where(jnp.arange(len(scale)) > 0, -rescaled[:, 0] / scale, 0)
+        return (design - mean[:, None]) * scale[:, None]
     n_subjects, linear = design.shape[1], rescaled.copy()
     centre = np.append(0, np.linalg.solve(rescaled[1:, 1:], -rescaled[1:, 0]))[:, None]
     linear[1:, 0] = 0

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxtyping import PyTree
 
-from jaxipw.core import AnyCohort, Points, Quantity, Thetas, TreatmentData, weighted
+from jaxipw.core import AnyCohort, Cohort, Points, Quantity, Thetas, TreatmentData, weighted
 from jaxipw.inference import (
     Correction,
     Moments,
@@ -69,6 +69,8 @@ def moments(
         route = choose_route(quantity, data, variance)
         if route is Route.SWEEP:
             assert isinstance(quantity, Quantity)
+            assert isinstance(data, Cohort)
+            assert isinstance(points, Points)
             swept = swept or sweep([quantity], 0, weighted(thetas, data), correction, points)
             found[asked] = swept.moments if variance is Variance.CORRECTED else swept.naive
         else:

@@ -56,7 +56,7 @@ class Spells(NamedTuple):
         if chosen.all():
             return self
         rows = np.flatnonzero(chosen)
-        return Spells(*(None if array is None else array.take(rows) for array in self))  # type: ignore[arg-type]
+        return Spells(*(None if array is None else array.take(rows) for array in self))
 
     def with_weight(self) -> "Spells":
         return self.where(self.weight > 0)
@@ -112,8 +112,8 @@ def sum_from(when: Any, values: Any, times: Any) -> Times:
         if len(times) <= _FEW_TIMES:
             return jnp.sum(jnp.where(when[None] >= times[:, None], values[None], 0), axis=1)
         ordered = jnp.sort(times)
-        binned = sum_into(len(times) + 1, search(ordered, when, "right"), values)
-        return recurrence(jnp.ones(len(times)), binned[1:], reverse=True)[search(ordered, times)]
+        between = sum_into(len(times) + 1, search(ordered, when, "right"), values)[1:]
+        return recurrence(jnp.ones(len(times)), between, reverse=True)[search(ordered, times)]
     if not len(times):
         return np.zeros(0)
     # Times are often early ones, and most rows then need no search.
@@ -218,4 +218,4 @@ def null_covariance(
         pooled = UnderNull(time, hazard[cause], hazard.sum(axis=0), at_risk, inflated)
         return of_log_rank(pooled) if horizon is None else of_time_lost(pooled, horizon)
 
-    return xp.where(is_few[:, None, None], xp.stack(list(map(of_cause, causes - 1))), 0)
+    return xp.where(is_few[:, None, None], xp.stack([of_cause(j) for j in range(len(causes))]), 0)

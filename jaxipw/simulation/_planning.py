@@ -65,7 +65,7 @@ def check_data(plan: Plan, pilot: Pilot) -> None:
         raise InputError(f"In the design: {error}") from None
     supported(plan.quantity, cohort, f"of={plan.quantity.name!r}")
     if plan.analysis.frozen is not None:
-        check_totals(plan.analysis.frozen, np.asarray(cohort.design), plan.n_arms)
+        check_totals(plan.analysis.frozen, cohort.design, plan.n_arms)
     scores = pilot.data.propensity
     if scores is not None and not (
         scores.shape[2:] == (plan.n_arms,)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from jaxipw.core._registry import OF_CAUSES
@@ -32,3 +33,15 @@ def test_a_new_entry_gets_errors_bands_and_a_bootstrap(monkeypatch):
     )
     assert_allclose(own[["se", "band_upper"]], 100 * usual[["se", "band_upper"]])
     assert_allclose(resampled.replicates_of("percent"), 100 * resampled.replicates)
+
+
+def test_an_entry_that_mixes_the_arms_has_the_errors_of_any_function(monkeypatch):
+    def centred(values):
+        return values - values.mean(axis=0)
+
+    cif = OF_CAUSES["cif"]
+    entry = type(cif)("centred", "Centred", lambda *args: centred(cif.function(*args)))
+    monkeypatch.setitem(OF_CAUSES, "centred", entry)
+    result = fit(cohort(300))
+    errors = np.linalg.norm(result.influence(TIMES, "centred"), axis=0)
+    assert_allclose(errors, np.tile(result.contrast(TIMES).se / 2, 2))

@@ -1,6 +1,7 @@
 """The linear-time routes, against a reverse pass for each estimate or a sum written out."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -9,7 +10,9 @@ import pytest
 
 import jaxipw
 from jaxipw import core
-from jaxipw.inference import OfQuantity, moments_by_cell
+from jaxipw.core.estimators._curves import CIF
+from jaxipw.inference import Variance, arm_covariance
+from jaxipw.pipeline import fit_models
 from tests.checks import assert_allclose, spy
 from tests.cohorts import TIMES, cohort, fit, unwarned
 
@@ -92,19 +95,18 @@ def test_areas_keep_their_digits_far_from_the_origin_of_time():
     assert_allclose(far.se, near.se, rtol=1e-7, atol=1e-12, equal_nan=True)
 
 
-def test_one_reverse_pass_serves_all_arms():
+def test_one_reverse_pass_serves_all_arms(monkeypatch):
     fitted = fit(cohort(200, arms=3), censoring="x")._fitted
     points = core.locate(fitted.data, np.array(TIMES, float))
-    apart, together = (
-        fitted.run(
-            moments_by_cell,
-            OfQuantity(quantity, fitted.weighted, fitted.correction, 1.0, points),
-            8,
-            passes=1,
-        )
-        for quantity in (core.CIF, replace(core.CIF, is_curve=False))
-    )
-    assert_allclose(apart, together, rtol=1e-10, atol=1e-18)
+    plain = spy(monkeypatch, "jaxipw.inference._influence._pullback")
+    covariances = []
+    for quantity in CIF, replace(CIF, is_within_arm=False):
+        assert not plain
+        response = fitted.response(quantity, points, Variance.CORRECTED)
+        with jax.enable_x64(True):
+            covariances.append(jax.jit(partial(arm_covariance, response, 8))()[1])
+    assert plain
+    assert_allclose(*covariances, rtol=1e-10, atol=1e-18)
 
 
 @pytest.mark.parametrize("strength", [0.3, 4.0])
@@ -115,15 +117,16 @@ def test_the_series_of_censoring_weights_is_their_sum(strength):
     time, status = np.ceil(50 * np.minimum(end, event)) / 50, (event < end).astype(int)
     with jax.enable_x64(True):
         sample = core.Cohort.from_arrays(time, status, arm, known_weights=np.ones(n), censoring=x)
-        sample = jax.jit(core.solve_cox)(sample)[0]
+        sample = jax.jit(lambda x: core.with_hazards(fit_models(core.cox_models(x))[0], x))(sample)
         # A model that is far off gives weights up to e**200.
-        cox = sample.cox["censoring"]
+        cox = sample.hazards["censoring"]
         cox = cox._replace(baseline=cox.baseline * (1 if strength < 1 else 25))
-        sample = replace(sample, cox={"censoring": cox}, cox_rule="hold")
+        sample = replace(sample, hazards={"censoring": cox})
         hazard = np.asarray(core.cumulative_hazard(None, sample, [1.5]))[:, 0, 0]
     timeline, expected, largest = jax.device_get(sample.timeline), np.zeros(3), 0
+    features = np.asarray(sample.censoring[0])
     for k in range(3):
-        own, risk = timeline.stratum == k, np.exp(float(cox.coefficients[0, k, 0]) * x)
+        own, risk = timeline.stratum == k, np.exp(float(cox.coefficients[0, k, 0]) * features)
         for t in np.unique(time[(arm == k) & (status == 1) & (time <= 1.5)]):
             here = (arm == k) & (time >= t)
             exponent = np.asarray(cox.baseline)[0, own & (timeline.time < t)].sum() * risk[here]

@@ -101,7 +101,8 @@ class DeltaMethod:
             arguments = route, self._response(quantity), fitted.batch, arm
             padded = fitted.run(by_passes, *arguments, passes=fitted.subjects.n_clusters)
         else:
-            return Moments.among(*self._in_chunks(arm_covariance, quantity), reference)
+            estimate, covariance = self._in_chunks(arm_covariance, quantity)
+            return Moments.among(estimate, covariance, reference)
         return Moments(*(values[..., :n_times] for values in padded))
 
     def influence(self, quantity: Quantity) -> Float[np.ndarray, "arm subject cause time"]:
@@ -230,7 +231,7 @@ def chained_moments(
 ) -> Moments:
     data, (times, place) = fitted.weighted, np.unique(times, return_inverse=True)
     steps = np.union1d(data.timeline.time[data.timeline.time <= times[-1]], times)
-    wanted = np.searchsorted(steps, times)
+    wanted: Any = np.searchsorted(steps, times)
     size = bucket(max(len(steps), len(data.timeline.time)))
     points = locate(data, resize(steps, size, steps[-1]))
 
