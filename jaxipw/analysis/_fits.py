@@ -15,7 +15,7 @@ from jaxipw.analysis.diagnostics import count_truncated
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.tables import FitCollection, influence_frame, score_frame, weight_series
 from jaxipw.analysis.variance import Replicates
-from jaxipw.core import Cohort, Histories
+from jaxipw.core import Cohort, Histories, stackable
 from jaxipw.replicates import Resources
 
 Resampled = TypeVar("Resampled")
@@ -124,7 +124,7 @@ class Fit(_OneFit[Bootstrap], OfCauses):
     @cached_property
     def cohort(self) -> Cohort:
         """The data for `jaxipw.core`, which with `theta` gives this fit's curves."""
-        return cast(Cohort, self._fitted.view().cohort).stackable()
+        return stackable(cast(Cohort, self._fitted.view().cohort))
 
 
 class MultistateFit(_OneFit[MultistateBootstrap], OfStates):

@@ -24,7 +24,6 @@ from jaxipw.core._models import (
     Thetas as Thetas,
     cox_models as cox_models,
     models_of as models_of,
-    treatment_model as treatment_model,
     weighted as weighted,
     with_factor as with_factor,
     with_hazards as with_hazards,
@@ -44,6 +43,9 @@ from jaxipw.core._rows import (
     TreatmentData as TreatmentData,
     check_weighting as check_weighting,
     downstream_order as downstream_order,
+    stackable as stackable,
+    treatment_model as treatment_model,
+    under_revision as under_revision,
 )
 from jaxipw.core._timeline import (
     Points as Points,

@@ -4,11 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import PyTree
 
 from jaxipw.core._analysis import Analysis
-from jaxipw.core._rows import AnyData, Cohort, TreatmentData
-from jaxipw.models import CoxModel, Model, Treatment, following
+from jaxipw.core._rows import AnyData, Cohort, TreatmentData, treatment_model
+from jaxipw.models import CoxModel, Model, following
 
 Thetas = dict[str, PyTree]  # each model's parameters, under its name
 
@@ -45,8 +45,8 @@ def with_hazards(thetas: Thetas, data: AnyData) -> AnyData:
     models = {name: each for name, each in cox_models(data).items() if name in thetas}
     if not models:
         return data
-    hazards: Any = {"hazards": {name: each.factor(thetas[name]) for name, each in models.items()}}
-    return replace(data, **hazards)
+    changes: Any = {"cox": {name: each.factor(thetas[name]) for name, each in models.items()}}
+    return replace(data, **changes)
 
 
 def with_hazards_following(data: AnyData) -> AnyData:
@@ -54,22 +54,7 @@ def with_hazards_following(data: AnyData) -> AnyData:
     if not isinstance(data, Cohort):
         return data
     models = cox_models(data).items()
-    return with_hazards({k: following(x, data.hazards[k].coefficients) for k, x in models}, data)
-
-
-def treatment_model(data: TreatmentData, spare: Bool[Array, " feature"] | None = None) -> Treatment:
-    return Treatment(
-        model=data.analysis.running_model,
-        estimand=data.analysis.estimand,
-        truncate=data.analysis.truncate,
-        n_arms=data.n_arms,
-        design=data.design,
-        arm=data.arm,
-        case_weight=data.case_weight,
-        known_scores=data.known_propensity,
-        known_weight=data.known_weight,
-        spare=spare,
-    )
+    return with_hazards({k: following(x, data.cox[k].coefficients) for k, x in models}, data)
 
 
 def cox_models(data: TreatmentData) -> dict[str, CoxModel]:

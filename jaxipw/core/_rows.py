@@ -11,7 +11,7 @@ from typing import Any, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, Shaped
 
 from jaxipw._backend import namespace, require_float64, usual_rules
 from jaxipw._util.errors import InputError
@@ -20,7 +20,7 @@ from jaxipw._util.revisions import LATEST, Revision
 from jaxipw.core._analysis import Analysis
 from jaxipw.core._arrays import Columns
 from jaxipw.core._timeline import Timeline, build_timeline
-from jaxipw.models import Hazard, PropensityModel
+from jaxipw.models import Equations, Hazard, PropensityModel, Treatment
 
 _MANY, _LARGE_SHARE = 5, 0.01
 
@@ -94,7 +94,7 @@ class Rows(TreatmentData):
     subject: Int[Array, " row"] | None = None  # None: each subject is one row
     # Shortcuts that treat the arms' estimates as independent, but for theta, ask for this.
     arms_share_no_subject: bool = static(default=True)
-    hazards: dict[str, Hazard] = field(default_factory=dict)  # of any Cox models, by their names
+    cox: dict[str, Hazard] = field(default_factory=dict)  # what `weighted` finds of any Cox models
     revision: Revision = static(default=LATEST)
 
     @property
@@ -265,26 +265,7 @@ class Cohort(Rows):
             analysis=analysis,
             **fields,
         )
-        return jax.tree.map(jnp.asarray, cohort.checked().under(LATEST).stackable())
-
-    def stackable(self) -> "Cohort":
-        """With the shapes that it would have under `jit`, so that those of one size are alike."""
-        timeline, size = self.timeline, len(self.time)
-        if isinstance(timeline.time, np.ndarray):
-            timeline = timeline.resized(self.n_arms, size, size + self.n_arms)
-        is_unmarked = self.has_cox and self.revision.groups_censoring and self.at_large_jump is None
-        marked: Any = np.zeros(size, bool) if is_unmarked else self.at_large_jump
-        return replace(self, timeline=timeline, at_large_jump=marked)
-
-    def under(self, revision: Revision, weight_unit: float = 1.0) -> "Cohort":
-        """The cohort, ready for the Cox models as that revision fits them.
-
-        `weight_unit` is what a case weight of 1 was to the user.
-        """
-        marked = None
-        if self.has_cox and revision.groups_censoring:
-            marked = _censored_together(self.timeline, weight_unit * self.sampled)
-        return replace(self, revision=revision, at_large_jump=marked)
+        return jax.tree.map(jnp.asarray, stackable(under_revision(cohort.checked(), LATEST)))
 
     def checked(self) -> "Cohort":
         """The cohort itself, if its analysis can use all of it and needs nothing more."""
@@ -302,6 +283,38 @@ class Cohort(Rows):
             option = 'method="doubly-robust"' if doubly_robust else "censoring="
             raise InputError(f"entry= is not supported with {option}. Leave one of them out.")
         return self
+
+    # Names that were released, and so keep working. The package itself has no use for them.
+    estimator = property(lambda self: self.analysis)
+    is_mean_of_terms = property(lambda self: self.is_doubly_robust)
+    allows_common_end = property(lambda self: self.revision.allows_common_end)
+    cox_rule = property(lambda self: "hold" if self.cox else "refit")
+
+    def equations(self, theta: PyTree, spare: Bool[Array, " feature"] | None = None) -> Equations:
+        return treatment_model(self, spare).around(theta)
+
+
+def stackable(cohort: Cohort) -> Cohort:
+    """The cohort with the shapes that it would have under `jit`, as have all of its size."""
+    timeline, size = cohort.timeline, len(cohort.time)
+    if isinstance(timeline.time, np.ndarray):
+        timeline = timeline.resized(cohort.n_arms, size, size + cohort.n_arms)
+    is_unmarked = (
+        cohort.has_cox and cohort.revision.groups_censoring and cohort.at_large_jump is None
+    )
+    marked: Any = np.zeros(size, bool) if is_unmarked else cohort.at_large_jump
+    return replace(cohort, timeline=timeline, at_large_jump=marked)
+
+
+def under_revision(cohort: Cohort, revision: Revision, weight_unit: float = 1.0) -> Cohort:
+    """The cohort, ready for the Cox models as that revision fits them.
+
+    `weight_unit` is what a case weight of 1 was to the user.
+    """
+    marked = None
+    if cohort.has_cox and revision.groups_censoring:
+        marked = _censored_together(cohort.timeline, weight_unit * cohort.sampled)
+    return replace(cohort, revision=revision, at_large_jump=marked)
 
 
 def check_weighting(data: TreatmentData) -> None:
@@ -371,3 +384,18 @@ def _censored_together(
     is_large = is_many & (leaving >= _LARGE_SHARE * at_risk * (1 - 1e-9))
     marked = is_large[timeline.exit] & is_censored
     return marked if xp is not np or marked.any() else None
+
+
+def treatment_model(data: TreatmentData, spare: Bool[Array, " feature"] | None = None) -> Treatment:
+    return Treatment(
+        model=data.analysis.running_model,
+        estimand=data.analysis.estimand,
+        truncate=data.analysis.truncate,
+        n_arms=data.n_arms,
+        design=data.design,
+        arm=data.arm,
+        case_weight=data.case_weight,
+        known_scores=data.known_propensity,
+        known_weight=data.known_weight,
+        spare=spare,
+    )

@@ -35,7 +35,7 @@ from jaxipw.models._propensity import (
     penalties,
 )
 from jaxipw.models._solvers import Matrix, Vector, inverse, newton
-from jaxipw.models._treatment import Square, Treatment, in_original_units, rescaling
+from jaxipw.models._treatment import Equations, Square, Treatment, in_original_units, rescaling
 
 __all__ = [
     "NAMED",
@@ -44,6 +44,7 @@ __all__ = [
     "CovariateBalancing",
     "CoxModel",
     "EntropyBalancing",
+    "Equations",
     "Hazard",
     "Linear",
     "Logistic",

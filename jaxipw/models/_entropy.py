@@ -21,6 +21,7 @@ from jaxipw.models._propensity import WeightModel, named, own_arm
 
 Coefficients = Float[Array, "feature arm"]
 
+_TARGET_ARM: dict[str | None, int] = {"att": 1, "atc": 0}
 _LARGEST_LOG = 200.0  # keeps a row of weight zero finite, wherever that row lies
 
 
@@ -45,8 +46,12 @@ class EntropyBalancing(Linear, WeightModel):
         return jnp.minimum(own_arm(combine(theta.T, x), arm), _LARGEST_LOG)
 
     def loss(self, theta: Coefficients, x: Row, arm: Int[Array, ""]) -> Float[Array, ""]:
-        weight = jnp.exp(self.log_weight(theta, x, arm))
-        return weight - self._in_target(arm) * jnp.sum(combine(theta.T, x))
+        predictor, arms = combine(theta.T, x), jnp.arange(theta.shape[1])
+        weight = jnp.where(arms == arm, jnp.exp(self.log_weight(theta, x, arm)), 0)
+        # An arm that is the target has weights of 1, even if some feature does not vary in it.
+        is_target = arms == _TARGET_ARM.get(self.estimand, -1)
+        balancing = weight - self._in_target(arm) * predictor
+        return jnp.sum(jnp.where(is_target, predictor**2 / 2, balancing))
 
     def out_of_reach(
         self,
@@ -67,4 +72,4 @@ class EntropyBalancing(Linear, WeightModel):
         return outside if outside.any() else gap >= 0.8 * gap.max()
 
     def _in_target(self, arm: Any) -> Any:
-        return {"att": arm == 1, "atc": arm == 0}.get(self.estimand or "ate", arm >= 0) * 1.0
+        return 1.0 * (arm == _TARGET_ARM.get(self.estimand, arm))

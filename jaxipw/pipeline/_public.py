@@ -433,7 +433,7 @@ def _with_cox(theta: PyTree, cohort: AnyCohort) -> tuple[Thetas, Bool[Array, ""]
     """With the Cox models, unless the cohort has their hazards. Also whether any is invalid."""
     thetas = {"propensity": theta}
     failed = jnp.isnan(cohort.case_weight @ treatment_model(cohort).factor(theta))
-    if cohort.hazards or not cohort.has_cox:
+    if cohort.cox or not cohort.has_cox:
         return thetas, failed
     found, solutions = fit_models(cox_models(jax.lax.stop_gradient(cohort)))
     thetas |= {name: following(model, found[name]) for name, model in cox_models(cohort).items()}
@@ -443,16 +443,16 @@ def _with_cox(theta: PyTree, cohort: AnyCohort) -> tuple[Thetas, Bool[Array, ""]
 @jax.jit
 @usual_rules()
 def _fit_propensity(cohort: AnyCohort, start: PyTree) -> tuple[Solution, PyTree]:
-    """Also theta as it was found, before it is made NaN for scores that do not sum to 1."""
+    """Also theta as it was found, before a bad setting or total of scores makes it NaN."""
     (data, rescaled), model = prepare(cohort), cohort.analysis.model
     if start is not None and rescaled is not None:
         start = in_original_units(model, start, inverse(rescaled))
     fixed = treatment_model(jax.lax.stop_gradient(data))
     solution = fixed.solve(jax.lax.stop_gradient(start))
     theta = in_original_units(model, following(treatment_model(data), solution.theta), rescaled)
-    if is_built_in(model):
-        return solution._replace(theta=theta), theta
-    is_invalid = jnp.isnan(jnp.sum(fixed.factor(solution.theta)))
+    is_invalid = jnp.isnan(sum(jax.tree.leaves(cohort.analysis)))
+    if not is_built_in(model):
+        is_invalid |= jnp.isnan(jnp.sum(fixed.factor(solution.theta)))
     spoilt = jax.tree.map(lambda leaf: jnp.where(is_invalid, jnp.nan, leaf), theta)
     status = jnp.where(is_invalid, Status.NOT_CONVERGED, solution.status)
     return Solution(spoilt, status, solution.at_boundary), theta

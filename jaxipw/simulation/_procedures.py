@@ -21,6 +21,7 @@ from jaxipw.core import (
     locate,
     models_of,
     treatment_model,
+    under_revision,
     weighted,
 )
 from jaxipw.inference import Variance, arm_covariance, equality, passes_at_once, wald_test
@@ -130,7 +131,7 @@ class Plan:
             outcome=chosen(self.outcome),
             method=analysis.method,
         )
-        return replace(cohort, analysis=analysis).under(self.revision)
+        return under_revision(replace(cohort, analysis=analysis), self.revision)
 
     def fit(self, key: PRNGKeyArray, inputs: Inputs) -> dict[str, "Trial"]:
         """A data set with its fitted models, and under "oracle" with the true scores."""

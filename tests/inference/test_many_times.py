@@ -119,9 +119,9 @@ def test_the_series_of_censoring_weights_is_their_sum(strength):
         sample = core.Cohort.from_arrays(time, status, arm, known_weights=np.ones(n), censoring=x)
         sample = jax.jit(lambda x: core.with_hazards(fit_models(core.cox_models(x))[0], x))(sample)
         # A model that is far off gives weights up to e**200.
-        cox = sample.hazards["censoring"]
+        cox = sample.cox["censoring"]
         cox = cox._replace(baseline=cox.baseline * (1 if strength < 1 else 25))
-        sample = replace(sample, hazards={"censoring": cox})
+        sample = replace(sample, cox={"censoring": cox})
         hazard = np.asarray(core.cumulative_hazard(None, sample, [1.5]))[:, 0, 0]
     timeline, expected, largest = jax.device_get(sample.timeline), np.zeros(3), 0
     features = np.asarray(sample.censoring[0])

@@ -21,6 +21,7 @@ from jaxipw.core import (
     chance_of_staying,
     cox_models,
     final_censoring_weight,
+    under_revision,
     with_factor,
     with_hazards,
 )
@@ -42,7 +43,7 @@ def fit_causes(
     pending = PendingWeighting(subjects, analysis, bucket(n_subjects + n_arms), will_sweep)
     # Whatever needs no weights is done while JAX finds them.
     cohort = _cohort(pending.data, subjects, follow_up, cox_designs).checked()
-    cohort = cohort.under(revision, pending.case_unit)
+    cohort = under_revision(cohort, revision, pending.case_unit)
     present = np.asarray(cohort.has_weight)[:n_subjects]
     ends = follow_up.entry, follow_up.time, follow_up.status, follow_up.status > 0
     spells = Spells(
@@ -167,7 +168,7 @@ def _judge(
 def _solve_hazards(cohort: Cohort) -> tuple[dict[str, Hazard], dict[str, Solution], Array, Array]:
     thetas, solutions = fit_models(cox_models(cohort))
     cohort = with_hazards(thetas, cohort)
-    return cohort.hazards, solutions, final_censoring_weight(cohort), chance_of_staying(cohort)
+    return cohort.cox, solutions, final_censoring_weight(cohort), chance_of_staying(cohort)
 
 
 def _common_end_warnings(cohort: Cohort) -> Iterator[str]:

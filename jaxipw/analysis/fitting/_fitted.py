@@ -146,7 +146,7 @@ class Fitted:
     def weighted(self) -> AnyCohort:
         """The data as the second stage takes them."""
         data = with_factor(self.data, self.weighting.factor, self.weighting.population)
-        return replace(data, hazards=self.hazards)
+        return replace(data, cox=self.hazards)
 
     @property
     def thetas(self) -> Thetas:

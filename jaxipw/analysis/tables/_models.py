@@ -94,7 +94,7 @@ def _of_cox(fitted: Fitted, model: str) -> tuple[dict[str, Any], np.ndarray, np.
     errors = _errors(influence[..., : len(fitted.subjects.arm)], fitted)
     per_unit = design.standardise.diagonal()[1:]
     estimate, se = (
-        np.swapaxes(x, 0, 1) * per_unit for x in (cohort.hazards[model].coefficients, errors)
+        np.swapaxes(x, 0, 1) * per_unit for x in (cohort.cox[model].coefficients, errors)
     )
     axes = {"arm": fitted.subjects.arms} | (fitted.labels if model == "outcome" else {})
     if (se == 0).any():
@@ -105,7 +105,7 @@ def _of_cox(fitted: Fitted, model: str) -> tuple[dict[str, Any], np.ndarray, np.
 
 def _cox_influence(cohort: Cohort, model: str) -> Float[Array, "cause arm feature subject"]:
     def coefficients(nudge: Array) -> Array:
-        return nudged(cohort, nudge, Variance.CORRECTED).hazards[model].coefficients
+        return nudged(cohort, nudge, Variance.CORRECTED).cox[model].coefficients
 
     return jax.jacrev(coefficients)(no_nudge(cohort))
 

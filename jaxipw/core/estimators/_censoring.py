@@ -36,7 +36,7 @@ _TINY = 1e-300
 
 def censoring_exposure(cohort: Cohort) -> tuple[Float[Array, " slot"], Float[Array, " subject"]]:
     """The baseline hazard of censoring before each slot, and each subject's relative risk."""
-    cox = cohort.hazards["censoring"]
+    cox = cohort.cox["censoring"]
     baseline = previous(cohort.timeline, running_sum(cohort.timeline, cox.baseline[0]))
     return baseline, censoring_model(cohort).own_risk(cox.coefficients)[0]
 
@@ -53,7 +53,7 @@ def final_censoring_weight(cohort: Cohort) -> Float[Array, " subject"]:
 
 def chance_of_staying(cohort: Cohort) -> Float[Array, " subject"]:
     """Through the time at which each subject left, had they been at risk of censoring then."""
-    jump = cohort.hazards["censoring"].baseline[0, cohort.timeline.exit]
+    jump = cohort.cox["censoring"].baseline[0, cohort.timeline.exit]
     return 1 / inverse_probability(jump, censoring_exposure(cohort)[1])
 
 

@@ -108,7 +108,7 @@ class RobustModels(NamedTuple):
     def of(cls, cohort: Cohort) -> "RobustModels":
         timeline, outcome, model = (
             cohort.timeline,
-            cohort.hazards["outcome"],
+            cohort.cox["outcome"],
             outcome_model(cohort),
         )
         exposure, censoring_risk = censoring_exposure(cohort)
