@@ -53,7 +53,7 @@ def fit(
         censored: The value or values of `event` that mean censored, or None if nobody is. If
             it is blank for those without an event, give `""` or NaN.
         reference: The control arm. By default the first category, else the first in sorted order.
-        propensity: "logistic", "probit", "constant", "cbps" or a `PropensityModel`.
+        propensity: "logistic", "probit", "constant", "cbps", "entropy" or a `PropensityModel`.
         estimand: The target population: "ate" (everyone), "att" (the treated), "atc" (the
             controls) or "overlap".
         method: "nelson-aalen", "aalen-johansen" or "doubly-robust".

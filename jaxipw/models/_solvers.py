@@ -64,6 +64,8 @@ def newton(
         scale = jnp.where(first, _diagonal_scale(jacobian), search.scale)
         damped = _damped_inverse(jacobian, in_use)
         step = -combine(damped, equations)
+        # Toward a root at infinity, the inverse's rounding would unsettle the other directions.
+        step -= combine(damped, equations + combine(jacobian, step))
         residual = jnp.sum((scale * equations) ** 2)
         decrement = jnp.sum(jnp.abs(equations * step))
         converged = decrement < _DECREMENT if settled is None else settled(point, step)

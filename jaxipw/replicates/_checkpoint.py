@@ -80,7 +80,7 @@ class Checkpoint:
         """Refuse the folder if these replicates, computed again, are not those that it holds."""
         stored = {name: x[span.start : span.stop] for name, x in self._results.outputs.items()}
         for code, spans in self._by_other_code.items():
-            # The first release, which stored no digests, failed on some data that later ones fit.
+            # The releases that stored no digests failed on some data that later ones fit.
             moved = np.compress(_moved(stored, outputs, count_failures=bool(code)), span)
             for number in (k for k in moved.tolist() if any(k in each for each in spans)):
                 raise OtherStudy(
@@ -231,8 +231,8 @@ def _moved(stored: Outputs, now: Outputs, count_failures: bool) -> Bool[np.ndarr
         old, new = (x.reshape(len(x), -1).astype(float) for x in (old, now[name]))
         size = np.max(np.abs(old), axis=1, where=np.isfinite(old), initial=0, keepdims=True)
         moved |= ~np.isclose(new, old, rtol=1e-6, atol=1e-9 * size, equal_nan=True).all(axis=1)
-        failed |= ~np.isfinite(old).all(axis=1)
-    is_unsteady = stored["at_limit"] & now["at_limit"] if "at_limit" in stored else False
+        failed |= (old != 0 if name.startswith("failed") else ~np.isfinite(old)).any(axis=1)
+    is_unsteady = stored["at_limit"] | now["at_limit"] if "at_limit" in stored else False
     return moved & np.logical_not(is_unsteady) & (count_failures | ~failed)
 
 

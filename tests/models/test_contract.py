@@ -146,3 +146,11 @@ def test_settings_are_checked():
         fit(cohort(arms=3), estimand="att")
     with pytest.raises(InputError, match="penalty must be"):
         Ridge(-1)
+
+
+@pytest.mark.parametrize("model", ["logistic", "cbps"])
+def test_a_level_in_one_arm_alone_never_stops_the_solver(model):
+    for seed in range(30):
+        data = cohort(200, seed).assign(z=lambda d: d.z * (d.A == 0))
+        result = fit(data, propensity=model, estimand="att", sampling_weights="s")
+        assert "quasi-separation" in repr(result)
