@@ -16,7 +16,7 @@ from bench.harness import jobs
 from bench.harness.data import TIMES, cohort
 from bench.harness.report import Findings, Table, duration
 from bench.harness.timing import race
-from jaxipw._util.tidy import label_columns, with_values
+from jaxipw._util.display import label_columns, with_values
 from jaxipw.analysis.fitting import _competing_risks, _weighting
 from jaxipw.analysis.tables._curves import curve_table
 from jaxipw.analysis.tables._tables import Tables

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from jaxipw import core, datasets, plots, propensity, simulation
     from jaxipw.analysis import Fit, MultistateFit, fit, fit_multistate, fit_subgroups, pool
     from jaxipw.core import Cohort
-    from jaxipw.inputs import read_table
+    from jaxipw.files import read_table
     from jaxipw.models import PropensityModel
     from jaxipw.simulation import simulate
 
@@ -45,7 +45,7 @@ _HOMES = {
     "fit_multistate": "analysis",
     "fit_subgroups": "analysis",
     "pool": "analysis",
-    "read_table": "inputs",
+    "read_table": "files",
     "simulate": "simulation",
 }
 

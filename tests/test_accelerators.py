@@ -39,7 +39,7 @@ def test_a_long_loop_would_be_seen():
 @pytest.mark.slow
 def test_no_long_loop_no_callback_and_the_same_numbers(job, monkeypatch):
     # Small enough that batches of subjects and of times are put together too.
-    monkeypatch.setattr("jaxipw._backend._platforms.ACCELERATOR_NUMBERS", 2**17)
+    monkeypatch.setattr("jaxipw._backend._arrays.ACCELERATOR_NUMBERS", 2**17)
     monkeypatch.setattr("jaxipw.core.estimators._doubly_robust.ACCELERATOR_NUMBERS", 2**15)
     programs = programs_of(partial(JOBS[job], progress=False, chunk_size=4))
     assert len(programs) > 1

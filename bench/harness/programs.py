@@ -12,7 +12,7 @@ from jaxipw import JaxipwWarning
 from jaxipw._backend import Memo, _calls, pinned_settings
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.inference import passes_at_once
-from jaxipw.replicates import _program
+from jaxipw.replicates import _engine
 
 
 class Program(NamedTuple):
@@ -41,7 +41,7 @@ def programs_of(job: Callable[[], Any]) -> list[Program]:
 
     with (
         patch.multiple(_calls, executable=record, _programs=Memo(size=64)),
-        patch.multiple(_program, executable=record, _programs=Memo(size=64)),
+        patch.multiple(_engine, executable=record, _programs=Memo(size=64)),
         patch.object(Fitted, "batch", property(lambda self: passes_at_once(self.data, "gpu"))),
         warnings.catch_warnings(action="ignore", category=JaxipwWarning),
     ):

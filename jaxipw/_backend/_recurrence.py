@@ -14,9 +14,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Shaped
 
-from jaxipw._backend._precision import usual_rules
+from jaxipw._backend._settings import usual_rules
 
-Rows = Float[Array, "... slot"]
+BySlot = Float[Array, "... slot"]
 Links = tuple[tuple[int, int], ...]  # from, to
 Factors = Shaped[Array, "*#batch link slot"]
 States = Float[Array, "*batch state slot"]
@@ -26,7 +26,7 @@ States = Float[Array, "*batch state slot"]
 _ROWS_AT_ONCE = 8
 
 
-def recurrence(factor: Shaped[Array, "... slot"], term: Rows, reverse: bool = False) -> Rows:
+def recurrence(factor: Shaped[Array, "... slot"], term: BySlot, reverse: bool = False) -> BySlot:
     """`y[k] = factor[k] * y[k - 1] + term[k]`, from 0. The factor broadcasts against the term."""
     factor, term = (jnp.expand_dims(rows, -2) for rows in (factor, term))
     return linked_recurrence(factor, term, ((0, 0),), reverse).squeeze(-2)
@@ -38,7 +38,7 @@ def linked_recurrence(factor: Factors, term: States, links: Links, reverse: bool
     return _recurrence.bind(factor, term, links=links, reverse=reverse)
 
 
-def shift(values: Rows, by: int) -> Rows:
+def shift(values: BySlot, by: int) -> BySlot:
     """Move values to later slots, filling in zeros. Unlike `roll`, this vectorises."""
     edges = [(0, 0, 0)] * (values.ndim - 1) + [(by, -by, 0)]
     return jax.lax.pad(values, np.zeros((), values.dtype), edges)
@@ -72,11 +72,11 @@ def _in_sequence(factor: Factors, term: States, *, links: Links, reverse: bool) 
     most, count = max(_ROWS_AT_ONCE // len(links), 1), len(rows) // n_states
     width = max(k for k in range(1, most + 1) if count % k == 0)
 
-    def step(first: Array, index: Array, state: tuple[States, Rows]) -> tuple[States, Rows]:
+    def step(first: Array, index: Array, state: tuple[States, BySlot]) -> tuple[States, BySlot]:
         total, rows = state
         slot = (size - 1 - index if reverse else index).astype(np.uint32)
 
-        def column(values: Rows, each: int) -> Array:
+        def column(values: BySlot, each: int) -> Array:
             # A shared factor has the rows of one, to which the slice is clamped.
             height = min(width * each, len(values))
             found = jax.lax.dynamic_slice(values, (first * each, slot), (height, 1))
@@ -86,7 +86,7 @@ def _in_sequence(factor: Factors, term: States, *, links: Links, reverse: bool) 
         at = first * n_states, slot
         return total, jax.lax.dynamic_update_slice(rows, total.reshape(-1, 1), at)
 
-    def solve_group(group: Array | int, rows: Rows) -> Rows:
+    def solve_group(group: Array | int, rows: BySlot) -> BySlot:
         steps = partial(step, jnp.asarray(group * width, np.uint32))
         start = jnp.zeros((width, n_states, 1), term.dtype)
         return jax.lax.fori_loop(0, size, steps, (start, rows))[1]

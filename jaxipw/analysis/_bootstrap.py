@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
+from jaxipw._util.display import Summarised, Summary
+from jaxipw._util.errors import one_of
 from jaxipw._util.manual import documented
-from jaxipw._util.options import one_of
-from jaxipw._util.summary import Summarised, Summary
 from jaxipw.analysis.tables import (
     Tables,
     contrast_table,

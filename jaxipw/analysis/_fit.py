@@ -3,9 +3,8 @@
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
-from jaxipw._util.errors import warn
+from jaxipw._util.errors import one_of, warn
 from jaxipw._util.manual import documented
-from jaxipw._util.options import one_of
 from jaxipw.analysis._fits import Fit, MultistateFit
 from jaxipw.analysis._subgroups import Subgroups
 from jaxipw.analysis.diagnostics import examined

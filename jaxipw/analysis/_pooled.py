@@ -10,6 +10,7 @@ from jaxipw._backend import fingerprint
 from jaxipw._util.errors import InputError, warn
 from jaxipw._util.limits import bounded
 from jaxipw._util.manual import documented
+from jaxipw._util.text import listing, show
 from jaxipw.analysis._causes_and_states import OfCauses, OfStates
 from jaxipw.analysis._fits import Fit, MultistateFit
 from jaxipw.analysis._result import Result
@@ -24,7 +25,6 @@ from jaxipw.analysis.tables import (
     which_imputations,
 )
 from jaxipw.core import Histories
-from jaxipw.inputs import listing, show
 
 _ROLES = (
     *("time", "id", "start", "stop", "state", "event", "treatment", "entry", "cluster"),

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from jaxipw._util.display import Summarised, Summary
 from jaxipw._util.manual import documented
-from jaxipw._util.summary import Summarised, Summary
 from jaxipw.analysis._drawn import Drawn
 from jaxipw.analysis.diagnostics import at_risk_table, balance_table
 from jaxipw.analysis.tables import (

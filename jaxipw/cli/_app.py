@@ -10,11 +10,10 @@ import typer
 import jaxipw
 from jaxipw.cli._demo import demo
 from jaxipw.cli._fit import fit, fit_multistate
+from jaxipw.cli._flags import StrictCommand, with_groups
 from jaxipw.cli._gpu import check_gpu
-from jaxipw.cli._groups import StrictCommand, with_groups
 from jaxipw.cli._simulate import simulate
-from jaxipw.cli._terminal import plain_warnings, say, show
-from jaxipw.cli._wording import in_flags
+from jaxipw.cli._terminal import in_flags, plain_warnings, print_out, say
 
 _FAILED, _BAD_INPUT = 1, 2
 
@@ -29,7 +28,7 @@ for _command in (fit, fit_multistate, simulate, demo, check_gpu):
 
 def _show_version(asked: bool) -> None:
     if asked:
-        show(f"jaxipw {jaxipw.__version__}")
+        print_out(f"jaxipw {jaxipw.__version__}")
         raise typer.Exit
 
 
@@ -43,7 +42,7 @@ def _root(
     """Counterfactual cumulative incidence under competing risks, by propensity weighting."""
 
 
-def run(arguments: Sequence[str]) -> int:
+def run_command(arguments: Sequence[str]) -> int:
     """Run one command, and return its exit status."""
     try:
         with plain_warnings():

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import jaxipw
 from jaxipw._util.errors import InputError, JaxipwWarning
-from jaxipw.cli._analysis import FittedRequest, Request
-from jaxipw.cli._formats import as_images
-from jaxipw.cli._inference import Inference
-from jaxipw.cli._terminal import say, show
+from jaxipw.cli._flags import InferenceFlags
+from jaxipw.cli._output import as_images
+from jaxipw.cli._reporter import Reporter, ReportRequest
+from jaxipw.cli._terminal import print_out, say
 
 _DAYS_IN_YEAR = 365.25
 _INTRODUCTION = """\
@@ -23,7 +23,7 @@ recurrence, have been without it? Times are in years.
 
 def demo() -> None:
     """Analyse the bundled Rotterdam breast cancer data, and save a figure in this folder."""
-    show(_INTRODUCTION)
+    print_out(_INTRODUCTION)
     data = jaxipw.datasets.rotterdam()
     # No woman without positive nodes had the therapy, so the data say nothing of it for them.
     data = data[data["nodes"] > 0].copy()
@@ -40,7 +40,7 @@ def demo() -> None:
             covariates=["age", "meno", "size", "grade", "nodes", "pgr", "er", "chemo"],
             estimand="att",  # for everyone, weighting would leave the arms unbalanced
         )
-    show(FittedRequest(fit, Request(Inference(), "cif"), [1, 5, 10]).report.text)
+    print_out(Reporter(fit, ReportRequest(InferenceFlags(), "cif"), [1, 5, 10]).printout.text)
     draw = partial(fit.plot, panels=["recurrence", "death"], xlabel="Years since surgery")
     draw = partial(draw, percent=True, xlim=(0, 10))  # few treated women were followed for longer
     say(f"Saved the figure as {_save(*as_images(draw, 'png'))}.")
@@ -49,7 +49,7 @@ def demo() -> None:
 def _save(image: bytes) -> Path:
     """Under the first name that is free, or that an earlier run gave to this very image."""
     for number in count(1):
-        path = Path(f"jaxipw-demo{f'-{number}' * (number > 1)}.png")
+        path = Path("jaxipw-demo.png" if number == 1 else f"jaxipw-demo-{number}.png")
         with suppress(OSError):
             if path.is_file() and path.read_bytes() == image:
                 break

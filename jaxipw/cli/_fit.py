@@ -1,101 +1,71 @@
 """`jaxipw fit` and `jaxipw fit-multistate`."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
 import jaxipw
 from jaxipw._util.errors import InputError
-from jaxipw.cli._analysis import FittedRequest, Request
-from jaxipw.cli._contents import competing_risks_tables, contents_of
-from jaxipw.cli._extras import Extras, Figures, OfCauses, Page
-from jaxipw.cli._folder import check_file
-from jaxipw.cli._groups import given, given_in, numbers, refuse
-from jaxipw.cli._inference import Inference, estimates
-from jaxipw.cli._options import Method, Propensity, Source, Weighting, column, model, terms
-from jaxipw.cli._output import Output
+from jaxipw.cli._flags import (
+    CauseFlags,
+    ExtraFlags,
+    FigureFlags,
+    HazardFlags,
+    InferenceFlags,
+    PageFlags,
+    PropensityFlags,
+    SourceFlags,
+    WeightingFlags,
+    column,
+    estimates,
+    given,
+    given_in,
+    model,
+    number_list,
+    refuse,
+)
+from jaxipw.cli._output import OutputFlags, check_file
+from jaxipw.cli._reporter import Reporter, ReportRequest, competing_risks_tables, contents_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 CausesCurve = Literal["cif", "survival", "cumulative_hazard", "time_lost"]
 StatesCurve = Literal["occupation", "cumulative_hazard", "time_in_state"]
-Imputation = Annotated[
+ImputationFlag = Annotated[
     str | None, column("Which imputed data set a row is in. Each is fitted, and they are pooled.")
 ]
 
 
-@dataclass(frozen=True)
-class FollowUp:
-    time: Annotated[str, column("The time to the first event or to censoring.")]
-    event: Annotated[str, column("The cause, or that the subject was censored.")]
-    entry: Annotated[str | None, column("The time of coming under observation.")] = None
-
-
-@dataclass(frozen=True)
-class Hazards:
-    method: Method = None
-    censoring: Annotated[
-        str | None, model("FORMULA", "Weight by a Cox model of censoring on these covariates.")
-    ] = None
-    censoring_column: Annotated[
-        list[str] | None, model("COLUMN", "The same by exact name. Repeatable.")
-    ] = None
-    outcome: Annotated[
-        str | None, model("FORMULA", "Covariates of the causes' Cox models, for doubly-robust.")
-    ] = None
-    outcome_column: Annotated[
-        list[str] | None, model("COLUMN", "The same by exact name. Repeatable.")
-    ] = None
-
-    def keywords(self) -> dict[str, Any]:
-        return given(
-            method=self.method,
-            censoring=terms("censoring", self.censoring, self.censoring_column),
-            outcome=terms("outcome", self.outcome, self.outcome_column),
-        )
-
-
-@dataclass(frozen=True)
-class Stays:
-    id: Annotated[str, column("The subject.")]
-    start: Annotated[str, column("The time at which a stay begins.")]
-    stop: Annotated[str, column("The time at which it ends.")]
-    state: Annotated[str, column("The state occupied.")]
-    event: Annotated[str, column("The state entered next, or that the subject was censored.")]
-    clock: Annotated[
-        Literal["forward", "reset"] | None,
-        model("NAME", "forward (Markov; the default) or reset (semi-Markov)."),
-    ] = None
-
-
 def fit(
     *,
-    follow_up: FollowUp,
-    weighting: Weighting,
+    time: Annotated[str, column("The time to the first event or to censoring.")],
+    event: Annotated[str, column("The cause, or that the subject was censored.")],
+    entry: Annotated[str | None, column("The time of coming under observation.")] = None,
+    weighting: WeightingFlags,
     by: Annotated[str | None, column("Fit each subgroup apart, and test the interaction.")] = None,
-    imputation: Imputation = None,
-    models: Propensity,
-    hazards: Hazards,
+    imputation: ImputationFlag = None,
+    models: PropensityFlags,
+    hazards: HazardFlags,
     of: Annotated[
         CausesCurve,
         estimates("NAME", "What to print: cif, survival, cumulative_hazard or time_lost."),
     ] = "cif",
-    inference: Inference,
-    extras: Extras,
-    of_causes: OfCauses,
-    figures: Figures,
-    output: Output,
-    page: Page,
-    source: Source,
+    inference: InferenceFlags,
+    extras: ExtraFlags,
+    of_causes: CauseFlags,
+    figures: FigureFlags,
+    output: OutputFlags,
+    page: PageFlags,
+    source: SourceFlags,
 ) -> None:
     """Estimate each cause's cumulative incidence had everyone been given each treatment."""
     if output.out is None and "cif" not in (of_causes.test or ()):
         refuse("without --test cif", horizon=of_causes.horizon)
     if output.out is None and page.report is None and not of_causes.hazard_ratio:
         refuse("without --hazard-ratio", ties=of_causes.ties)
-    request = Request(inference, of, extras, of_causes, figures, page, by, imputation)
-    keywords = given_in(follow_up) | hazards.keywords() | weighting.keywords(models)
+    request = ReportRequest(inference, of, extras, of_causes, figures, page, by, imputation)
+    keywords = given(time=time, event=event, entry=entry)
+    keywords |= hazards.keywords() | weighting.keywords(models)
     tables = competing_risks_tables(request, keywords)
     contents = contents_of(request, get_args(CausesCurve), keywords, tables)
     _deliver("fit" if by is None else "fit_subgroups", keywords, request, contents, output, source)
@@ -103,24 +73,35 @@ def fit(
 
 def fit_multistate(
     *,
-    stays: Stays,
-    weighting: Weighting,
-    imputation: Imputation = None,
-    models: Propensity,
+    id: Annotated[str, column("The subject.")],
+    start: Annotated[str, column("The time at which a stay begins.")],
+    stop: Annotated[str, column("The time at which it ends.")],
+    state: Annotated[str, column("The state occupied.")],
+    event: Annotated[str, column("The state entered next, or that the subject was censored.")],
+    clock: Annotated[
+        Literal["forward", "reset"] | None,
+        model("NAME", "forward (Markov; the default) or reset (semi-Markov)."),
+    ] = None,
+    weighting: WeightingFlags,
+    imputation: ImputationFlag = None,
+    models: PropensityFlags,
     of: Annotated[
         StatesCurve,
         estimates("NAME", "What to print: occupation, cumulative_hazard or time_in_state."),
     ] = "occupation",
-    inference: Inference,
-    extras: Extras,
-    figures: Figures,
-    output: Output,
-    page: Page,
-    source: Source,
+    inference: InferenceFlags,
+    extras: ExtraFlags,
+    figures: FigureFlags,
+    output: OutputFlags,
+    page: PageFlags,
+    source: SourceFlags,
 ) -> None:
     """Estimate the probability of each state under each treatment, from a row for each stay."""
-    request = Request(inference, of, extras, figures=figures, page=page, imputation=imputation)
-    keywords = given_in(stays) | weighting.keywords(models)
+    request = ReportRequest(
+        inference, of, extras, figures=figures, page=page, imputation=imputation
+    )
+    keywords = given(id=id, start=start, stop=stop, state=state, event=event, clock=clock)
+    keywords |= weighting.keywords(models)
     contents = contents_of(request, get_args(StatesCurve), keywords, {})
     _deliver("fit_multistate", keywords, request, contents, output, source)
 
@@ -128,30 +109,30 @@ def fit_multistate(
 def _deliver(
     function: str,
     keywords: dict[str, Any],
-    request: Request,
+    request: ReportRequest,
     contents: Any,
-    output: Output,
-    source: Source,
+    output: OutputFlags,
+    source: SourceFlags,
 ) -> None:
     _check(request, output)
     if request.page.report is not None:
         check_file(Path(request.page.report), output.overwrite, source.file, output.out)
 
-    def analyse() -> FittedRequest:
+    def analyse() -> Reporter:
         frame = source.read()  # before JAX is imported, so that a bad file is refused sooner
         options = keywords | given(by=request.by)
         frames = _imputations(frame, request, options)
         fits = [_fit_one(function, each, options, label) for label, each in frames.items()]
         described = [_described(each, request, keywords) for each in frames.values()]
         if request.imputation is None:
-            return FittedRequest(fits[0], request, times, described[0])
-        return FittedRequest(jaxipw.pool(fits), request, times, described, tuple(frames))
+            return Reporter(fits[0], request, times, described[0])
+        return Reporter(jaxipw.pool(fits), request, times, described, tuple(frames))
 
-    times = numbers("--times", request.inference.times)
+    times = number_list("--times", request.inference.times)
     output.deliver(analyse, contents, source.file)
 
 
-def _check(request: Request, output: Output) -> None:
+def _check(request: ReportRequest, output: OutputFlags) -> None:
     """Refuse the flags that the others would leave without effect."""
     inference, extras = request.inference, request.extras
     has_report = request.page.report is not None
@@ -173,7 +154,7 @@ def _check(request: Request, output: Output) -> None:
 
 
 def _imputations(
-    frame: "DataFrame", request: Request, keywords: dict[str, Any]
+    frame: "DataFrame", request: ReportRequest, keywords: dict[str, Any]
 ) -> dict[Any, "DataFrame"]:
     from jaxipw.inputs import Table, split_imputations
 
@@ -194,7 +175,7 @@ def _fit_one(function: str, frame: "DataFrame", keywords: dict[str, Any], imputa
         raise type(error)(f"In imputation {imputation!r}: {error}") from error
 
 
-def _described(frame: "DataFrame", request: Request, keywords: dict[str, Any]) -> Any:
+def _described(frame: "DataFrame", request: ReportRequest, keywords: dict[str, Any]) -> Any:
     """The further columns of the baseline table, with the ids of any stays."""
     from jaxipw.inputs import Table
 

@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jaxipw
-from jaxipw._util.errors import InputError, JaxipwWarning
-from jaxipw._util.options import whole_number
-from jaxipw.cli._terminal import say, show
+from jaxipw._util.errors import InputError, JaxipwWarning, whole_number
+from jaxipw.cli._terminal import print_out, say
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -38,18 +37,23 @@ def check_gpu(
             f"JAX must see the CPU and a device of the platform {platform!r}. Install jaxipw with "
             "its cuda or cuda12 extra, whichever suits the driver, and leave JAX_PLATFORMS unset."
         ) from None
-    show(f"{devices[1].device_kind} against the CPU. Times are of a second call, in seconds.\n")
-    show(_ROW.format("Job", "Difference", "CPU", "Device", "Speed-up"))
+    print_out(
+        f"{devices[1].device_kind} against the CPU. Times are of a second call, in seconds.\n"
+    )
+    print_out(_ROW.format("Job", "Difference", "CPU", "Device", "Speed-up"))
     wrong = []
     for name, job in jobs(rows).items():
         (expected, slow), (found, quick) = (_timed(job, device) for device in devices)
         gap = _largest_difference(expected, found)
-        show(_ROW.format(name, f"{gap:.0e}", f"{slow:.3f}", f"{quick:.3f}", f"{slow / quick:.1f}"))
-        wrong += [name] * (not gap <= _TOLERANCE)
+        print_out(
+            _ROW.format(name, f"{gap:.0e}", f"{slow:.3f}", f"{quick:.3f}", f"{slow / quick:.1f}")
+        )
+        if not gap <= _TOLERANCE:  # which NaN is not
+            wrong.append(name)
     if wrong:
         say(f"Error: {', '.join(wrong)} differ by more than {_TOLERANCE:g}. Use the CPU for those.")
         raise typer.Exit(1)
-    show(f"\nAll estimates and standard errors agree within {_TOLERANCE:g}.")
+    print_out(f"\nAll estimates and standard errors agree within {_TOLERANCE:g}.")
 
 
 def jobs(rows: int) -> dict[str, Callable[..., "DataFrame"]]:

@@ -1,23 +1,38 @@
-"""`jaxipw simulate`."""
+"""`jaxipw simulate`, with its grids, the functions in the user's files, and the Dask cluster."""
 
-from collections.abc import Callable
+import runpy
+import shlex
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import partial
-from operator import attrgetter
-from typing import Annotated, Any, Literal, NamedTuple
+from functools import cache, partial
+from operator import itemgetter
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
 import typer
 
 import jaxipw
-from jaxipw._util.errors import InputError
-from jaxipw._util.options import between, one_of
-from jaxipw.cli._cluster import executor_at
-from jaxipw.cli._grids import function_at, names_a_file, read_analyses, read_scenarios
-from jaxipw.cli._groups import given, given_in, numbers, option, refuse
-from jaxipw.cli._inference import Level, Transform, plain_or_none
-from jaxipw.cli._options import Method, Propensity, model
-from jaxipw.cli._output import Contents, Output
-from jaxipw.cli._report import Report
+from jaxipw._util.errors import InputError, between, one_of
+from jaxipw.cli._flags import (
+    LevelFlag,
+    MethodFlag,
+    PropensityFlags,
+    TransformFlag,
+    given,
+    given_in,
+    model,
+    number_list,
+    option,
+    plain_or_none,
+    refuse,
+)
+from jaxipw.cli._output import Contents, OutputFlags, Printout
+from jaxipw.cli._terminal import say
+
+Studied = tuple[Any, Any]  # a study, and how often its test rejects if that was asked
 
 _study = partial(option, "Study")
 _running = partial(option, "Where it runs")
@@ -32,6 +47,10 @@ _STUDY_OPTIONS: dict[str, Any] = {
     "truth": str,
     "bootstrap": int,
 }
+
+_WORDS = {"true": True, "false": False, "none": None}
+
+_RESUME = "With --checkpoint, finished replicates are kept, and the same command resumes."
 
 
 @dataclass(frozen=True)
@@ -66,7 +85,7 @@ class StudyFlags:
     ] = None
     bootstrap: Annotated[int | None, _study("N", "Resamples of each data set.")] = None
     seed: Annotated[int | None, _study("N", "0 by default.")] = None
-    method: Method = None
+    method: MethodFlag = None
     covariates: Annotated[
         str | None, model("LIST", "Of the propensity model, counted from 0; all by default.")
     ] = None
@@ -75,18 +94,18 @@ class StudyFlags:
 
     def keywords(self) -> dict[str, Any]:
         positions = {
-            name: numbers(f"--{name}", getattr(self, name), int)
+            name: number_list(f"--{name}", getattr(self, name), int)
             for name in ("covariates", "censoring", "outcome")
         }
         procedures = self.procedures and [name.strip() for name in self.procedures.split(",")]
-        times = numbers("--times", self.times)
+        times = number_list("--times", self.times)
         if self.scenario:
             refuse("beside --scenario", scenarios=self.scenarios)
         own = {name: function_at(getattr(self, name), name) for name in ("estimator", "truth")}
         is_file = self.design is not None and names_a_file(self.design)
         return given_in(self, "scenario", "analysis") | given(
             design=function_at(self.design, "design") if is_file else None,
-            n=numbers("--n", self.n, int),
+            n=number_list("--n", self.n, int),
             times=times,
             scenarios=read_scenarios(self.scenario, self.scenarios),
             procedures=procedures,
@@ -104,7 +123,7 @@ def _check_transform(transform: str, of: str | None) -> None:
         one_of("transform", transform, TRANSFORMS_OF[OF_CAUSES[of].scale])
 
 
-def _analyses(study: StudyFlags, models: Propensity) -> dict[str, dict[str, Any]] | None:
+def _analyses(study: StudyFlags, models: PropensityFlags) -> dict[str, dict[str, Any]] | None:
     """Each has the flags of the command, but for those that it names itself."""
     analyses = {}
     for name, options in read_analyses(study.analysis or []).items():
@@ -116,14 +135,14 @@ def _analyses(study: StudyFlags, models: Propensity) -> dict[str, dict[str, Any]
                 (of_model if flag in _MODEL_OPTIONS else of_study)[flag] = kind(text)
             except ValueError:
                 raise InputError(f"In --analysis {name!r}, {flag} cannot be {text!r}.") from None
-        kept = Propensity(estimand=models.estimand, truncate=models.truncate)
+        kept = PropensityFlags(estimand=models.estimand, truncate=models.truncate)
         chosen = replace(kept if "propensity" in of_model else models, **of_model)
         analyses[name] = chosen.keywords() | StudyFlags(**of_study).keywords()
     return analyses or None
 
 
 @dataclass(frozen=True)
-class Running:
+class RunningFlags:
     scheduler: Annotated[
         str | None, _running("ADDRESS", "Use this running Dask cluster, not this machine's cores.")
     ] = None
@@ -146,9 +165,9 @@ def simulate(
         typer.Argument(metavar="DESIGN", help="paper (the default), paper-text, or FILE.py:NAME."),
     ] = None,
     study: StudyFlags,
-    models: Propensity,
-    level: Level = 0.95,
-    transform: Transform = None,
+    models: PropensityFlags,
+    level: LevelFlag = 0.95,
+    transform: TransformFlag = None,
     scale: Annotated[
         Literal["difference", "ratio"], _study("NAME", "Of the contrasts: difference or ratio.")
     ] = "difference",
@@ -159,8 +178,8 @@ def simulate(
         str | None,
         _study("NAME", "The analysis that precision is relative to; by default the first."),
     ] = None,
-    output: Output,
-    running: Running,
+    output: OutputFlags,
+    running: RunningFlags,
 ) -> None:
     """Measure bias, standard errors and coverage on simulated data."""
     if name is not None:
@@ -178,26 +197,21 @@ def simulate(
     if output.is_one_table:
         refuse("on the one table of --format csv or json. Add --out", test=test)
 
-    def compute() -> _Studied:
+    def compute() -> Studied:
         with executor_at(running.scheduler) as executor:
             found = jaxipw.simulate(**keywords, **models.keywords(), executor=executor)
-            return _Studied(found, test and found.test(test, level=level, executor=executor))
+            return found, test and found.test(test, level=level, executor=executor)
 
     is_grid = any(name in keywords for name in ("scenarios", "analyses")) or "," in (study.n or "")
     options = given(transform=transform, level=level)
     output.deliver(compute, _contents(options, scale, relative_to, test is not None, is_grid))
 
 
-class _Studied(NamedTuple):
-    study: Any
-    tests: Any
-
-
 def _contents(
     options: dict[str, Any], scale: str, relative_to: str | None, has_tests: bool, is_grid: bool
-) -> Contents[_Studied]:
-    def method(name: str, *arguments: Any, **keywords: Any) -> Callable[[_Studied], Any]:
-        return lambda result: getattr(result.study, name)(*arguments, **keywords)
+) -> Contents[Studied]:
+    def method(name: str, *arguments: Any, **keywords: Any) -> Callable[[Studied], Any]:
+        return lambda result: getattr(result[0], name)(*arguments, **keywords)
 
     level, transform = options["level"], options.get("transform")
     summary = method("summary", relative_to=relative_to, **options)
@@ -205,29 +219,147 @@ def _contents(
         "contrast", scale, level=level, transform=plain_or_none(transform), relative_to=relative_to
     )
 
-    def report(result: _Studied) -> Report:
+    def printout(result: Studied) -> Printout:
+        study, tests = result
         against = "Ratio to" if scale == "ratio" else "Difference from"
         intervals = " ".join(filter(None, [f"{100 * level:g}%", transform, "intervals"]))
         tables = {
             f"Each arm, with {intervals}": summary(result),
             f"{against} the reference arm, with {100 * level:g}% intervals": contrast(result),
-            **({"How often the test rejects": result.tests} if has_tests else {}),
+            **({"How often the test rejects": tests} if has_tests else {}),
         }
         brief = {name: table.filter(regex="(?<!_mcse)$") for name, table in tables.items()}
-        return Report([result.study], brief, ["Monte Carlo errors are in --format csv and --out."])
+        return Printout([study], brief, ["Monte Carlo errors are in --format csv and --out."])
 
     tables = {"summary": summary, "contrast": contrast, "estimates": method("estimates", **options)}
     if has_tests:
-        tables["tests"] = attrgetter("tests")
+        tables["tests"] = itemgetter(1)
     figures = {
         "coverage": method("plot_coverage", **options),
         "standard_errors": method("plot_standard_errors"),
         "replicates": method("plot_replicates", **options),
     }
     if is_grid:
-        tables["failures"] = attrgetter("study.failures")
+        tables["failures"] = lambda result: result[0].failures
         figures = {
             name: method("plot_grid", name, **options) for name in ("coverage", "bias", "rmse")
         }
         figures["zip"] = method("plot_zip", **options)
-    return Contents(report=report, main_table=summary, tables=tables, figures=figures)
+    return Contents(printout=printout, main_table=summary, tables=tables, figures=figures)
+
+
+def names_a_file(text: str) -> bool:
+    return text.endswith(".py") or text.rpartition(":")[0].endswith(".py")
+
+
+def function_at(text: str | None, usual_name: str) -> Callable[..., Any] | None:
+    """The function in `FILE.py:NAME`. The file is run, as a module that is imported would be."""
+    if text is None:
+        return None
+    if not names_a_file(text):
+        raise InputError(f"--{usual_name} takes a function as FILE.py:NAME, not {text!r}.")
+    file, _, name = (text, "", usual_name) if text.endswith(".py") else text.rpartition(":")
+    names = _run_file(Path(file).expanduser().absolute())
+    if not callable(names.get(name)):
+        own = [k for k, x in names.items() if getattr(x, "__module__", None) == names["__name__"]]
+        raise InputError(f"{file!r} defines no function {name!r}. It defines {own}.")
+    return names[name]
+
+
+@cache
+def _run_file(path: Path) -> dict[str, Any]:
+    """Its functions belong to no module that can be imported, so they travel to workers whole."""
+    import jax
+
+    if not path.is_file():
+        raise InputError(f"There is no file {str(path)!r}.")
+    sys.path.append(str(path.parent))
+    try:
+        with jax.enable_x64(True):
+            return runpy.run_path(str(path))
+    except (Exception, SystemExit) as error:
+        raise InputError(f"Running {str(path)!r} raised {type(error).__name__}: {error}") from error
+
+
+def read_scenarios(flags: list[str] | None, file: str | None) -> Any:
+    if file is not None:
+        from jaxipw.files import read_table
+
+        return read_table(file)
+    scenarios: dict[str, list[Any]] = {}
+    for flag in flags or []:
+        name, _, values = (part.strip() for part in flag.partition("="))
+        texts = [each.strip() for each in values.split(",")]
+        if not (name and all(texts)) or name in scenarios:
+            raise InputError(
+                f"--scenario takes a new keyword and its values, as in effect=0,1, not {flag!r}."
+            )
+        scenarios[name] = list(map(_value, texts))
+    return scenarios or None
+
+
+def read_analyses(flags: list[str]) -> dict[str, dict[str, str]]:
+    analyses: dict[str, dict[str, str]] = {}
+    for flag in flags:
+        name, _, rest = (part.strip() for part in flag.partition(":"))
+        try:
+            pairs = [word.split("=", 1) for word in shlex.split(rest)]
+            options = {option.replace("-", "_"): value for option, value in pairs}
+        except ValueError:
+            options, pairs = {}, [[]]
+        if not name or "=" in name or name in analyses or len(options) < len(pairs):
+            raise InputError(
+                "--analysis takes a new name and then its options, each once, as in "
+                f"'balanced: propensity=cbps truncate=0.01', not {flag!r}."
+            )
+        analyses[name] = options
+    return analyses
+
+
+def _value(text: str) -> Any:
+    for kind in int, float:
+        with suppress(ValueError):
+            return kind(text)
+    return _WORDS.get(text.lower(), text)
+
+
+@contextmanager
+def executor_at(address: str | None) -> Iterator[Any]:
+    """Yield a client, or None without an address. A failure of the cluster is a BrokenExecutor."""
+    if address is None:
+        yield None
+        return
+    with _connect(address) as client:
+        from distributed import KilledWorker
+        from distributed.comm import CommClosedError
+
+        try:
+            if not client.nthreads():
+                say(f"The scheduler at {address!r} has no workers yet. Waiting for one.")
+            yield client
+        except KilledWorker:
+            raise BrokenExecutor(
+                "The same replicates killed several workers, as happens when memory runs out. "
+                f"Lower --memory or --chunk-size, or see the workers' logs. {_RESUME}"
+            ) from None
+        except (BrokenExecutor, CancelledError, CommClosedError):
+            raise BrokenExecutor(
+                f"The cluster at {address!r} went away or cancelled the run. {_RESUME}"
+            ) from None
+
+
+def _connect(address: str) -> Any:
+    if not address.strip():
+        raise InputError("--scheduler is empty. Give an address, such as tcp://127.0.0.1:8786.")
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask: pip install 'jaxipw[dask]'.") from None
+    say(f"Connecting to the scheduler at {address!r}.")
+    try:
+        return Client(address, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(
+            f"Cannot reach a Dask scheduler at {address!r} ({error}). Check that it is running, "
+            "and that the address is like tcp://127.0.0.1:8786."
+        ) from None

@@ -28,9 +28,8 @@ from jaxipw._backend import (
     seen_part,
     trace_of,
 )
-from jaxipw._util.errors import InputError
+from jaxipw._util.errors import InputError, one_of
 from jaxipw._util.limits import MAX_DESIGN_CELLS, at_most
-from jaxipw._util.options import one_of
 from jaxipw.models import (
     NAMED,
     TILTS,

@@ -6,8 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxipw._util.errors import InputError
-from jaxipw._util.options import one_of
+from jaxipw._util.errors import InputError, one_of
 from jaxipw.core._registry import OF_CAUSES, OF_STATES, Estimates, Quantity
 from jaxipw.core._rows import AnyCohort, Cohort, Histories
 from jaxipw.core._timeline import Points, count

@@ -1,6 +1,5 @@
 """Example data."""
 
-from jaxipw.datasets._leukemia import leukemia
-from jaxipw.datasets._rotterdam import rotterdam
+from jaxipw.datasets._cohorts import leukemia, rotterdam
 
 __all__ = ["leukemia", "rotterdam"]

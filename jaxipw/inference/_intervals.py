@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxipw._util.errors import between
 from jaxipw._util.host import empty, in_blocks
-from jaxipw._util.options import between
 from jaxipw.inference._influence import Moments, of_arm
 
 Cells = Float[np.ndarray, "*arm cause time"]

@@ -9,13 +9,11 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxipw._util.errors import InputError, warn
-from jaxipw.inputs._column import Column, read_column
+from jaxipw._util.text import label_key, listing, show
+from jaxipw.inputs._columns import Column, Mask, RowNames, Table, read_column
+from jaxipw.inputs._design import Variable, is_best_tabulated, read_variable
 from jaxipw.inputs._labels import Labels, match
-from jaxipw.inputs._messages import Mask, Rows, listing, show
-from jaxipw.inputs._spelling import label_key
 from jaxipw.inputs._subjects import Subjects, positive
-from jaxipw.inputs._table import Table
-from jaxipw.inputs._variables import Variable, is_best_tabulated, read_variable
 
 Places = Int[np.ndarray, " subject"]
 
@@ -41,7 +39,7 @@ def read_characteristics(
     if not table.names:
         raise InputError("data has no columns. Leave it out, or give the variables to describe.")
     index, fetched = table.fetch([table.find(name, "data") for name in table.names])
-    columns = {name: read_column(name, series, Rows(index)) for name, series in fetched.items()}
+    columns = {name: read_column(name, series, RowNames(index)) for name, series in fetched.items()}
     if subjects.stays is None:
         place, stays = _places(index, subjects, _has_labels(data)), None
     else:
@@ -49,8 +47,11 @@ def read_characteristics(
     if roles["treatment"] in columns:
         _check_arms(columns[roles["treatment"]], place, subjects)
     later = [roles[role] for role in _NOT_AT_BASELINE if roles.get(role, []) in list(columns)]
-    notes = [f"The baseline table leaves out {listing(later)}: the treatment, and what follows it."]
-    notes, found = notes * bool(later), {}
+    notes, found = [], {}
+    if later:
+        notes.append(
+            f"The baseline table leaves out {listing(later)}: the treatment, and what follows it."
+        )
     active = positive(subjects.case_weight, subjects.known_weight)
     rows = np.arange(len(place)) if active is None else np.flatnonzero(active)
     own = {name: _comparable(values)[rows] for name, values in seen.items()}
@@ -202,10 +203,10 @@ def _read(column: Column, place: Places, subjects: Subjects, notes: list[str]) -
         return Characteristic(Labels(np.zeros(0, np.int32), ()), missing)
     else:
         place, index = place[~missing], index[~missing]
-    known = column.take(place, Rows(index))
+    known = column.take(place, RowNames(index))
     whole = known
     if subjects.within is not None:  # all subgroups must agree on the type
         has_value = np.ones(len(column.values), bool) if column.missing is None else ~column.missing
-        whole = column.take(has_value, Rows(column.rows.index[has_value]))
+        whole = column.take(has_value, RowNames(column.rows.index[has_value]))
     known = replace(known, as_levels=is_best_tabulated(whole))
     return Characteristic(read_variable(known, None, notes), missing)

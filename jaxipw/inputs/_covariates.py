@@ -4,41 +4,39 @@ import re
 from collections.abc import Hashable, Mapping, Set
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxipw._util.errors import InputError
 from jaxipw._util.limits import bounded
-from jaxipw.inputs._column import Column
-from jaxipw.inputs._design import INTERCEPT, DesignMatrix, Makings, Named, check_size, make_design
+from jaxipw._util.text import fold, show
+from jaxipw.inputs._columns import Column, Mask, RowNames, Table
+from jaxipw.inputs._design import (
+    INTERCEPT,
+    DesignMatrix,
+    Makings,
+    Named,
+    Variable,
+    check_design_size,
+    make_design,
+    read_variable,
+)
 from jaxipw.inputs._labels import Labels
-from jaxipw.inputs._messages import Mask, Rows, show
-from jaxipw.inputs._spelling import fold
-from jaxipw.inputs._table import Table
-from jaxipw.inputs._variables import Variable, read_variable
 
 if TYPE_CHECKING:
-    from jaxipw.inputs._formula import Formula
+    from jaxipw.inputs.formula._formula import Formula
+
+# The terms of one model, parsed but not yet applied to the data. Each has the `columns` that it
+# uses, as the table spells them, and a method `design` that applies it.
+Covariates: TypeAlias = "ColumnList | Formula"
 
 _PLUS = re.compile(r"\+(?=[^`]*(?:`[^`]*`[^`]*)*$)")  # outside backticks
 _NAME = re.compile(r"`([^`]+)`|([^\W\d][\w.]*)")
 _BACKTICKED = re.compile(r"`[^`]+`")
 _CALL = re.compile(r"\w\((?:[^()]|\([^()]*\))*\)")
 _OPERATOR = re.compile(r"[-+*/:^]")
-
-
-class Covariates(Protocol):
-    """The terms of one model, parsed but not yet applied to the data."""
-
-    @property
-    def columns(self) -> tuple[Hashable, ...]:
-        """The columns that the terms use, as the table spells them."""
-
-    def design(
-        self, data: Mapping[Hashable, Column], rows: Rows, active: Mask | None, notes: list[str]
-    ) -> DesignMatrix: ...
 
 
 def parse_covariates(given: Any, table: Table, option: str) -> Covariates:
@@ -63,7 +61,7 @@ def _parse_text(text: str, table: Table, option: str) -> Covariates:
         if (names := _plain_names(text, table)) is not None:
             parsed = _find(names, table, option)
         else:
-            from jaxipw.inputs._formula import parse_formula  # formulaic is slow to import
+            from jaxipw.inputs.formula._formula import parse_formula
 
             parsed = parse_formula(text, table, option)
     except InputError as error:
@@ -129,7 +127,7 @@ class ColumnList:
     notes: tuple[str, ...] = ()
 
     def design(
-        self, data: Mapping[Hashable, Column], rows: Rows, active: Mask | None, notes: list[str]
+        self, data: Mapping[Hashable, Column], rows: RowNames, active: Mask | None, notes: list[str]
     ) -> DesignMatrix:
         notes.extend(self.notes)
         size = len(rows.index)
@@ -137,7 +135,7 @@ class ColumnList:
         for name, variable in variables:
             if isinstance(variable, Labels) and len(variable.values) == 1:
                 notes.append(f"Dropped {show(name)} from {self.option}: constant.")
-        check_size(self.option, 1 + sum(_width(v, True) for _, v in variables), size)
+        check_design_size(self.option, 1 + sum(_width(v, True) for _, v in variables), size)
         names, columns = _expand(variables, size, contrasts=True)
         # The balance table comes later, when the user's arrays may have changed: point it at ours.
         ends = np.cumsum([_width(variable, True) for _, variable in variables])

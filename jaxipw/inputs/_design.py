@@ -1,34 +1,140 @@
-"""A design matrix of full rank, with the linear maps that make it well conditioned."""
+"""Covariates as numbers or levels, and the design matrix of full rank that is made of them.
+
+The means and covariance of its columns show which are redundant, and give the linear maps that make
+it well conditioned. The covariance is held as a triangular `root`, and is `root.T @ root`.
+"""
 
 import itertools
-from collections.abc import Callable, Hashable, Sequence
+import re
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from pandas.util import hash_array
 
 from jaxipw._util import limits
 from jaxipw._util.errors import InputError
-from jaxipw.inputs._messages import Mask, listing
-from jaxipw.inputs._moments import (
-    ROUNDING,
-    SAFE_SIZE,
-    Matrix,
-    Square,
-    Vector,
-    careful_moments,
-    independent,
-    quick_moments,
-    triangle,
-    varying,
+from jaxipw._util.text import (
+    Values,
+    equal_as_numbers,
+    has_leading_zero,
+    listing,
+    resembles_number,
+    show,
 )
-from jaxipw.inputs._variables import Variable
+from jaxipw.inputs._columns import Column, Mask, read_numbers
+from jaxipw.inputs._labels import Labels, read_labels
+
+Variable = np.ndarray | Labels
+
+_AS_CATEGORIES = "give it the category dtype, or wrap it in C() in a formula"
+_MOST_NUMERIC_LEVELS = 10
+_STAGE = re.compile(r"\d([a-d]\d?)?", re.IGNORECASE | re.ASCII)  # as in 3, 4a and 1b2
+_FEW_LEVELS = 20
+_SAMPLE_LEVELS = 2 * limits.MAX_LEVELS
+
+Matrix = Float[np.ndarray, "feature subject"]
+Square = Float[np.ndarray, "feature feature"]
+Vector = Float[np.ndarray, " feature"]
 
 INTERCEPT = "Intercept"
 
 Named = tuple[tuple[str, ...], Matrix]
+
+_BLOCK = 8192  # subjects at a time, so that they stay in cache
+_SERIAL_WORK = 200_000  # products past which OpenBLAS wakes its threads, which then spin
+_THIN = 64  # features up to which those threads cost more than they save
+ROUNDING = 4 * np.finfo(float).eps
+_COLLINEAR = 1e-7  # the share of a column's spread that the earlier columns must leave unexplained
+_SAFE_PIVOT = 1e-3  # a Gram matrix squares the condition number, so it is trusted only this far
+SAFE_SIZE = 1e100  # squares of larger numbers, summed, come close to overflow
+
+
+def read_variable(column: Column, active: Mask | None, notes: list[str]) -> Variable:
+    if holds_levels(column):
+        return read_levels(column, active, notes)
+    values = read_numbers(
+        column, f" If the values are categories, {_AS_CATEGORIES}.", _for_dates(column)
+    )
+    if column.kind == "text" and len(column.levels) > 2:
+        notes.append(
+            f"{column} holds numbers written as text, and was read as numbers. If they are "
+            f"categories, {_AS_CATEGORIES}."
+        )
+    return values
+
+
+def holds_levels(column: Column) -> bool:
+    """Text is judged by its values, so ask this of a whole table before it is divided."""
+    if column.as_levels is not None:
+        return column.as_levels
+    if column.kind == "category" or column.verbatim:
+        return True
+    return column.kind == "text" and (not _is_meant_as_numbers(column) or _holds_codes(column))
+
+
+def is_best_tabulated(column: Column) -> bool:
+    """A description can show a word among a few numbers, where a model must not guess."""
+    if column.kind != "text":
+        return holds_levels(column) or column.values.dtype == bool
+    used = np.flatnonzero(np.bincount(column.values))
+    is_few = len(used) <= min(_FEW_LEVELS, len(column.values) / 2)
+    has_word = is_few and not all(resembles_number(str(column.levels[code])) for code in used)
+    return has_word or holds_levels(column)
+
+
+def _is_meant_as_numbers(column: Column) -> bool:
+    """Bands such as "0", "1-3" and "4+" are levels. Numbers with a stray ">5000" are not."""
+    used = np.flatnonzero(np.bincount(column.values))[:_SAMPLE_LEVELS]
+    texts = [str(column.levels[code]) for code in used]
+    if all(map(_STAGE.fullmatch, texts)):
+        return all(map(str.isdigit, texts))
+    if sum(text[:1].isdigit() for text in texts) > _FEW_LEVELS:  # dates, or numbers with a unit
+        return True
+    return sum(map(resembles_number, texts)) > min(len(texts) / 2, _MOST_NUMERIC_LEVELS)
+
+
+def _holds_codes(column: Column) -> bool:
+    """Whether the texts must be levels, because some that differ would be equal as numbers."""
+    used = [column.levels[code] for code in np.flatnonzero(np.bincount(column.values))]
+    if not (groups := equal_as_numbers(used)):
+        return False
+    if len(used) <= _FEW_LEVELS or any(has_leading_zero(str(label)) for label in used):
+        return True
+    raise InputError(
+        f"{column} holds {len(used):,} different texts, of which {listing(groups[0])} are equal "
+        f"as numbers, so it could be codes or a measurement. If they are codes, {_AS_CATEGORIES}. "
+        "If it is a measurement, store it as numbers, or write each number in one way."
+    )
+
+
+def _for_dates(column: Column) -> str:
+    return (
+        "make a covariate from them in a new column, such as the calendar year, "
+        f"data[{show(column.name)}].dt.year, or the age at that date."
+    )
+
+
+def check_levels(title: str, values: Values, n_subjects: int) -> None:
+    found = f"{title} has {len(values):,} levels ({listing(values, 3)})"
+    remedy = "Group rare levels, use it as a number, or leave it out."
+    if len(values) > limits.MAX_LEVELS:
+        raise InputError(f"{found}, and the limit is {limits.MAX_LEVELS:,}. {remedy}")
+    if len(values) > max(_FEW_LEVELS, n_subjects / 2):
+        raise InputError(f"{found} for {n_subjects:,} subjects, like an identifier. {remedy}")
+
+
+def read_levels(column: Column, active: Mask | None, notes: list[str]) -> Labels:
+    """The levels seen in active rows, the baseline first."""
+    if column.kind == "date":
+        raise InputError(
+            f"{column} holds dates, but levels are needed. You can {_for_dates(column)}"
+        )
+    size = len(column.values)
+    labels = read_labels(column, notes, lambda values: check_levels(str(column), values, size))
+    return labels.keep(labels.occurring(active))
 
 
 class Makings(NamedTuple):
@@ -81,7 +187,7 @@ class DesignMatrix:
         return tuple(np.array(names, object)[varies]), columns[varies]
 
 
-def check_size(option: str, n_features: int, n_subjects: int) -> None:
+def check_design_size(option: str, n_features: int, n_subjects: int) -> None:
     if n_features > limits.MAX_FEATURES or n_features * n_subjects > limits.MAX_DESIGN_CELLS:
         raise InputError(
             f"{option} would make {n_features:,} columns for {n_subjects:,} subjects. The limits "
@@ -161,4 +267,82 @@ def _independent(
     for lost, reason in (constant, "constant"), (collinear, "collinear with earlier columns"):
         if lost:
             notes.append(f"Dropped {listing(lost, 20)} from {option}: {reason}.")
+    return keep
+
+
+def _rough_centre(columns: Matrix, active: Mask | None) -> Vector:
+    """Close enough to the mean that a large offset cancels before anything is squared."""
+    if active is None:
+        sample = columns[:, :: 1 + columns.shape[1] // 256]
+    else:
+        sample = columns[:, np.flatnonzero(active)[:: 1 + np.count_nonzero(active) // 256]]
+    centre = sample.sum(axis=1) / sample.shape[1]
+    centre[0] = 0
+    return centre
+
+
+def _blocks(columns: Matrix, active: Mask | None, centre: Vector) -> Iterator[Matrix]:
+    width = len(columns)
+    step = min(_BLOCK, _SERIAL_WORK // width**2) if width <= _THIN else _BLOCK
+    for start in range(0, columns.shape[1], step):
+        part = slice(start, start + step)
+        block = columns[:, part] - centre[:, None]
+        yield block if active is None else block.compress(active[part], axis=1)
+
+
+def quick_moments(columns: Matrix, active: Mask | None) -> tuple[Vector, Square] | None:
+    """The means and a Cholesky factor of the covariance, if the rank is beyond doubt."""
+    gram = np.zeros((len(columns), len(columns)))
+    with np.errstate(all="ignore"):
+        centre = _rough_centre(columns, active)
+        for block in _blocks(columns, active, centre):
+            gram += block @ block.T
+        gram /= gram[0, 0]
+        try:
+            root = np.linalg.cholesky(gram, upper=True)
+        except np.linalg.LinAlgError:
+            return None
+        size, pivot = np.sqrt(gram.diagonal()), root.diagonal()
+        safe = (pivot > _SAFE_PIVOT * size) & (size * _COLLINEAR > ROUNDING * np.abs(centre))
+        safe &= (size < SAFE_SIZE) & (size > 1 / SAFE_SIZE)
+    return ((centre + root[0])[1:], root[1:, 1:]) if safe.all() else None
+
+
+def triangle(matrix: np.ndarray) -> Square:
+    """The R of a QR decomposition, with no negative number on its diagonal."""
+    root = np.asarray(np.linalg.qr(matrix, mode="r"))
+    return root * np.where(root.diagonal() < 0, -1, 1)[:, None]
+
+
+def careful_moments(columns: Matrix, active: Mask | None) -> tuple[Vector, Square]:
+    """The same moments by QR, which resolves columns that are collinear or nearly so."""
+    centre = _rough_centre(columns, active)
+    root = np.zeros((len(columns), len(columns)))
+    for block in _blocks(columns, active, centre):
+        root = triangle(np.concatenate([root.T, block], axis=1).T)
+    root /= root[0, 0]
+    return (centre + root[0])[1:], root[1:, 1:]
+
+
+def varying(mean: Vector, root: Square) -> Bool[np.ndarray, " feature"]:
+    """The columns whose spread is more than the rounding error of their values."""
+    return np.linalg.norm(root, axis=0) > np.maximum(ROUNDING * np.abs(mean), 1 / SAFE_SIZE**1.5)
+
+
+def independent(mean: Vector, root: Square) -> list[int]:
+    """The columns that add something to those before them."""
+    scale, varies = np.linalg.norm(root, axis=0), varying(mean, root)
+    # A large offset leaves few digits for the spread, and what rounding leaves is not information.
+    noise = ROUNDING * np.abs(mean) / np.where(varies, scale, 1)
+    basis, recipe = np.zeros_like(root), np.zeros_like(root)  # basis = recipe @ (root / scale).T
+    keep: list[int] = []
+    for k in np.flatnonzero(varies).tolist():
+        rest, mix, rank = root[:, k] / scale[k], np.eye(1, len(root), k)[0], len(keep)
+        for _ in range(2):  # Gram-Schmidt stays orthogonal only if it is done twice
+            overlap = basis[:rank] @ rest
+            rest, mix = rest - overlap @ basis[:rank], mix - overlap @ recipe[:rank]
+        length = np.linalg.norm(rest)
+        if length > _COLLINEAR and length > np.linalg.norm(mix * noise):
+            basis[rank], recipe[rank] = rest / length, mix / length
+            keep.append(k)
     return keep

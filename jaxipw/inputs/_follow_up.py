@@ -9,16 +9,12 @@ from jaxtyping import Float, Int
 
 from jaxipw._util import limits
 from jaxipw._util.host import Background
-from jaxipw.inputs._arms_and_events import event_positions, no_events, read_outcomes, too_many
-from jaxipw.inputs._counted import read_counted
+from jaxipw.inputs._columns import Mask
 from jaxipw.inputs._design import DesignMatrix
-from jaxipw.inputs._labels import Codes
-from jaxipw.inputs._messages import Mask
-from jaxipw.inputs._numbers import durations
-from jaxipw.inputs._request import Request, open_request
-from jaxipw.inputs._subjects import Subjects, is_part, positive, read_baseline
-from jaxipw.inputs._ties import NO_TIES, Ties
-from jaxipw.inputs._times import read_interval, refuse_empty
+from jaxipw.inputs._labels import Codes, event_positions, no_events, read_outcomes, too_many
+from jaxipw.inputs._request import TableRequest, open_request
+from jaxipw.inputs._subjects import Subjects, is_part, positive, read_baseline, read_counted
+from jaxipw.inputs._times import NO_TIES, Ties, read_durations, read_interval, refuse_empty
 
 
 class Span(NamedTuple):
@@ -106,7 +102,7 @@ def request_for(
     censoring: Any = None,
     outcome: Any = None,
     missing: str = "raise",
-) -> Request:
+) -> TableRequest:
     required = {"time": time, "event": event, "treatment": treatment}
     optional = {
         "known_propensity": known_propensity,
@@ -119,11 +115,11 @@ def request_for(
     return open_request(data, required, optional, models, missing, censored)
 
 
-def read_complete(reference: Any, request: Request) -> tuple[Subjects, FollowUp]:
+def read_complete(reference: Any, request: TableRequest) -> tuple[Subjects, FollowUp]:
     if "entry" in request.roles:
         entry, time, unit = read_interval(request["entry"], request["time"])
     else:
-        entry, (time, unit) = None, durations(request["time"])
+        entry, (time, unit) = None, read_durations(request["time"])
     as_given = Span(entry, time)
     merged = Background(as_given.merged, len(time))
     subjects = read_baseline(request, reference)
@@ -144,7 +140,7 @@ def read_complete(reference: Any, request: Request) -> tuple[Subjects, FollowUp]
     return replace(subjects, notes=tuple(request.notes)), follow_up
 
 
-def _status(request: Request, subjects: Subjects) -> tuple[Codes, tuple[Any, ...]]:
+def _status(request: TableRequest, subjects: Subjects) -> tuple[Codes, tuple[Any, ...]]:
     column = request["event"]
     labels = read_outcomes(column, limits.MAX_CAUSES, "cause", request.notes)
     events = event_positions(column, labels, request.censored, request.notes)

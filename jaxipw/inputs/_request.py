@@ -7,14 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxipw._util.errors import InputError
-from jaxipw._util.options import one_of
-from jaxipw.inputs._arms_and_events import censoring_codes, has_blank
-from jaxipw.inputs._column import Column, read_column
+from jaxipw._util.errors import InputError, one_of
+from jaxipw._util.text import count, listing, parse_number, show
+from jaxipw.inputs._columns import Column, Mask, RowNames, Table, read_column
 from jaxipw.inputs._covariates import Covariates, parse_covariates
-from jaxipw.inputs._messages import Mask, Rows, count, listing, show
-from jaxipw.inputs._spelling import parse_number
-from jaxipw.inputs._table import Table
+from jaxipw.inputs._labels import censoring_codes, has_blank
 
 # Adjusting for these would condition on the treatment itself or on what follows it.
 _NOT_COVARIATES = ("time", "event", "treatment", "id", "start", "stop", "state")
@@ -22,7 +19,7 @@ _IF_CENSORED = " If a blank event means censored, give censored='' instead."
 
 
 @dataclass(eq=False)
-class Request:
+class TableRequest:
     """The state of one reading. `columns` narrows as subjects are left out or gathered."""
 
     roles: dict[str, Hashable]
@@ -38,20 +35,20 @@ class Request:
         return self.columns[self.roles[role]]
 
     @property
-    def rows(self) -> Rows:
+    def rows(self) -> RowNames:
         return self["treatment"].rows
 
     @property
     def weight_columns(self) -> list[Column]:
         return [self[role] for role in self.roles if role.endswith("_weights")]
 
-    def take(self, chosen: np.ndarray, rows: Rows) -> None:
+    def take(self, chosen: np.ndarray, rows: RowNames) -> None:
         self.columns = {
             name: replace(column.take(chosen, rows), missing=_among(column.missing, chosen))
             for name, column in self.columns.items()
         }
 
-    def only(self, chosen: Mask) -> "Request":
+    def only(self, chosen: Mask) -> "TableRequest":
         """A new reading, of some of the subjects that this one holds."""
         kept = np.ones(len(self.index), bool) if self.kept is None else self.kept.copy()
         kept[kept] = chosen
@@ -71,7 +68,7 @@ class Request:
         weighted = self._by_subject(~zero)
         return None if weighted.all() or not weighted.any() else ~weighted
 
-    def with_any_cluster(self, weightless: Mask) -> "Request":
+    def with_any_cluster(self, weightless: Mask) -> "TableRequest":
         """A subject without weight needs no cluster, so one who lacks it is given any."""
         column = self["cluster"] if "cluster" in self.roles else None
         if column is None or column.missing is None:
@@ -95,7 +92,7 @@ class Request:
             return np.zeros(len(self.rows.index), bool)
         return self._by_subject(np.logical_or.reduce(holes))
 
-    def complete(self) -> tuple["Request", str]:
+    def complete(self) -> tuple["TableRequest", str]:
         """Without incomplete subjects, if they may be dropped, and with a note of any that were."""
         if not (holes := self.holes):
             return self, ""
@@ -147,7 +144,7 @@ def open_request(
     models: dict[str, Any],
     missing: str,
     censored: Any,
-) -> Request:
+) -> TableRequest:
     """Find and fetch the columns. Each dict maps an option to what the user gave for it."""
     one_of("missing", missing, ("raise", "drop"))
     table = Table(data)
@@ -161,11 +158,11 @@ def open_request(
     _check_roles(roles, parsed)
     names = [*roles.values(), *(name for model in parsed.values() for name in model.columns)]
     index, fetched = table.fetch(list(dict.fromkeys(names)))
-    rows = Rows(index)
+    rows = RowNames(index)
     columns = {name: read_column(name, series, rows) for name, series in fetched.items()}
     notes: list[str] = []
     codes = censoring_codes(censored, columns[roles["event"]], notes)
-    return Request(roles, parsed, index, columns, missing, codes, notes=notes)
+    return TableRequest(roles, parsed, index, columns, missing, codes, notes=notes)
 
 
 def _check_roles(roles: dict[str, Hashable], models: dict[str, Covariates]) -> None:

@@ -1,5 +1,6 @@
 """`read_stays`: multi-state data in long form, with one row for each stay in a state."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,17 +8,23 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxipw._util import limits
 from jaxipw._util.errors import InputError
-from jaxipw.inputs._arms_and_events import no_events
-from jaxipw.inputs._column import Column
-from jaxipw.inputs._counted import read_counted
-from jaxipw.inputs._labels import Codes, read_ids, read_labels
-from jaxipw.inputs._messages import Mask, Rows, show
-from jaxipw.inputs._request import Request, describe_missing, open_request
-from jaxipw.inputs._states import natural_order, read_states
-from jaxipw.inputs._subjects import Subjects, read_baseline
-from jaxipw.inputs._ties import NO_TIES, Ties
-from jaxipw.inputs._times import read_interval, refuse_empty
+from jaxipw._util.text import is_code, listing, show
+from jaxipw.inputs._columns import Column, Mask, RowNames
+from jaxipw.inputs._labels import (
+    Codes,
+    event_positions,
+    namesakes,
+    no_events,
+    read_ids,
+    read_labels,
+    read_outcomes,
+    too_many,
+)
+from jaxipw.inputs._request import TableRequest, describe_missing, open_request
+from jaxipw.inputs._subjects import Subjects, read_baseline, read_counted
+from jaxipw.inputs._times import NO_TIES, Ties, read_interval, refuse_empty
 
 _PER_STAY = ("id", "start", "stop", "state", "event")
 _ROUNDING = 1e-14  # a start and a stop that were computed apart can differ in their last digits
@@ -93,7 +100,7 @@ def read_stays(
         "cluster": cluster,
     }
 
-    def read(request: Request) -> tuple[Subjects, Stays]:
+    def read(request: TableRequest) -> tuple[Subjects, Stays]:
         stays = _read_stays(request)
         _gather(request)
         subjects = read_baseline(request, reference)
@@ -111,7 +118,7 @@ def read_stays(
     return replace(subjects, stays=(request.index, owner)), stays
 
 
-def _by_subject(request: Request) -> Request:
+def _by_subject(request: TableRequest) -> TableRequest:
     """Give each row its subject. From here on, a subject's rows are kept or left out together."""
     unnamed = request["id"].missing
     if unnamed is not None and (weightless := request.weightless()) is not None:
@@ -125,12 +132,12 @@ def _by_subject(request: Request) -> Request:
     if column.kind in ("date", "duration"):
         raise InputError(f"{column} holds {column.kind}s, but the subjects' ids are needed.")
     subject, ids = read_ids(column, request.notes)
-    rows = Rows(ids, "subject", subject)
+    rows = RowNames(ids, "subject", subject)
     columns = {name: replace(each, rows=rows) for name, each in request.columns.items()}
     return replace(request, index=ids, columns=columns, kept=None)
 
 
-def _read_stays(request: Request) -> Stays:
+def _read_stays(request: TableRequest) -> Stays:
     start, stop, unit = read_interval(request["start"], request["stop"])
     state, next_state, states = read_states(request)
     given = Stays(request.rows.subject, start, stop, state, next_state, states, unit)
@@ -143,7 +150,7 @@ def _read_stays(request: Request) -> Stays:
     return stays
 
 
-def _as_paths(stays: Stays, request: Request) -> Stays:
+def _as_paths(stays: Stays, request: TableRequest) -> Stays:
     subject, start, stop = stays.subject, stays.start, stays.stop
     remedy = "A stay must have a positive length: move a tied transition a little earlier or later."
     # Censoring may come at time 0 or on the day of a transition, but not on the day of late entry.
@@ -161,7 +168,7 @@ def _as_paths(stays: Stays, request: Request) -> Stays:
     return _renumber(_join_pieces(stays))
 
 
-def _check_paths(stays: Stays, request: Request) -> None:
+def _check_paths(stays: Stays, request: TableRequest) -> None:
     """Each stay must begin when and where the subject's previous one ended."""
     follows = stays.subject[1:] == stays.subject[:-1]
     ended, began = stays.stop[:-1], stays.start[1:]
@@ -212,7 +219,7 @@ def _renumber(stays: Stays) -> Stays:
     )
 
 
-def _gather(request: Request) -> None:
+def _gather(request: TableRequest) -> None:
     """Reduce the baseline columns to one row for each subject."""
     subject, ids = request.rows.subject, request.rows.index
     chosen = np.empty(len(ids), int)
@@ -226,7 +233,7 @@ def _gather(request: Request) -> None:
                 "covariates, weights and clusters are those at baseline: repeat that value on "
                 "each of the subject's rows."
             )
-    request.take(chosen, Rows(ids, "subject"))
+    request.take(chosen, RowNames(ids, "subject"))
 
 
 def _changes(column: Column, own: Codes, notes: list[str]) -> Mask:
@@ -235,3 +242,75 @@ def _changes(column: Column, own: Codes, notes: list[str]) -> Mask:
         codes = read_labels(column, notes, check=lambda _: None).codes
         return codes != codes[own]
     return changes
+
+
+def read_states(request: TableRequest) -> tuple[Codes, Codes, tuple[Any, ...]]:
+    """Each row's state and next state (-1 if censored), as positions in one tuple of labels."""
+    column, notes = request["event"], request.notes
+    occupied = read_outcomes(request["state"], limits.MAX_STATES, "state", notes)
+    ends = read_outcomes(column, limits.MAX_STATES, "state", notes)
+    states, targets = list(occupied.values), [-1] * len(ends.values)
+    events = event_positions(column, ends, request.censored, notes)
+    entered = [ends.values[k] for k in events]
+    for k in events:
+        known = _same_state(ends.values[k], entered, occupied.values, request)
+        targets[k] = len(states) if known is None else known
+        if known is None:
+            states.append(ends.values[k])
+    if len(states) > limits.MAX_STATES:
+        fuller = max((request["state"], occupied), (column, ends), key=lambda c: len(c[1].values))
+        raise too_many(fuller[0], states, limits.MAX_STATES, "state")
+    next_state = ends.recode(targets)
+    if (loops := next_state == occupied.codes).any():
+        raise InputError(
+            f"{column} repeats the state occupied ({show(states[next_state[loops][0]])}) in "
+            f"{column.rows.name(loops)}. An event is a move to another state: give a stay that "
+            "ends without one the censoring code, and number recurrent events as separate states."
+        )
+    return occupied.codes, next_state, tuple(states)
+
+
+def _same_state(
+    label: Any, entered: Sequence[Any], occupied: Sequence[Any], request: TableRequest
+) -> int | None:
+    """The position among the states `occupied` of one of those `entered`, or None if it is new."""
+    near = namesakes(label, occupied)
+    exact = [k for k in near if type(occupied[k]) is type(label) and occupied[k] == label]
+    if exact or not near:
+        return next(iter(exact), None)
+    state, event = request["state"], request["event"]
+    theirs, ours = [occupied[k] for k in near], [entered[k] for k in namesakes(label, entered)]
+    is_single = len(ours) == len(theirs) == 1
+    found = f"{event} has {listing(ours)} where column {show(state.name)} has {listing(theirs)}"
+    if not all(isinstance(value, str) for value in (*ours, *theirs)):
+        if is_single:
+            return near[0]
+        raise InputError(
+            f"{found}, so it is unclear which states are the same. Give both columns as text, or "
+            "read the file with both in text_columns."
+        )
+    is_exact = (state.verbatim and event.verbatim) or is_code(label) or is_code(theirs[0])
+    if is_single and not is_exact:
+        return near[0]
+    request.notes.append(
+        f"{found}. Those that differ were read as different states: spell them alike if they are "
+        "the same."
+    )
+    return None
+
+
+def natural_order(state: Codes, next_state: Codes, initial: Codes, size: int) -> list[int]:
+    """Sources first, then states by their distance from a source, and absorbing states last."""
+    moved = next_state >= 0
+    leads = np.zeros((size, size), bool)
+    leads[state[moved], next_state[moved]] = True
+    starters = np.bincount(initial, minlength=size)
+    reached = leads.sum(axis=0) == 0
+    if not reached.any():  # every state is on a cycle or after one
+        reached[starters.argmax()] = True
+    distance = np.zeros(size, int)
+    for _ in range(size):
+        distance += ~reached
+        reached = reached | leads[reached].any(axis=0)
+    absorbing = ~leads.any(axis=1)
+    return np.lexsort((-starters * (distance == 0), distance, absorbing)).tolist()

@@ -1,26 +1,36 @@
-"""What is known of each subject at baseline: arm, covariates, weights and cluster."""
+"""What is known of each subject at baseline: arm, covariates, weights and cluster.
 
-from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any
+Subjects with a missing value, and those without weight, do not count. `read_counted` leaves them
+out.
+"""
+
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxipw._util import limits
-from jaxipw._util.errors import InputError
-from jaxipw.inputs._arms_and_events import read_arms
-from jaxipw.inputs._column import Column
+from jaxipw._util.errors import InputError, warn
+from jaxipw._util.text import are_one_label, listing, show
+from jaxipw.inputs._columns import Column, Mask, read_probabilities, read_weights
 from jaxipw.inputs._covariates import ColumnList
 from jaxipw.inputs._design import DesignMatrix
-from jaxipw.inputs._labels import Codes, Labels, factorise, namesakes, read_ids
-from jaxipw.inputs._messages import Mask, listing, show
-from jaxipw.inputs._numbers import probabilities, weights
-from jaxipw.inputs._request import Request
-from jaxipw.inputs._spelling import are_one_label
+from jaxipw.inputs._labels import Codes, Labels, factorise, namesakes, read_arms, read_ids
+from jaxipw.inputs._request import TableRequest
+
+if TYPE_CHECKING:
+    from jaxipw.inputs._follow_up import FollowUp
+    from jaxipw.inputs._stays import Stays
+
 
 _RESTORE = "Correct the weights, or remove that arm's rows."
+
+# What happened to the subjects. Like them, it can tell whether it `agrees` with a fuller reading.
+AnyCourse = TypeVar("AnyCourse", "FollowUp", "Stays")
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,12 +104,12 @@ def positive(*factors: Float[np.ndarray, " subject"] | None) -> Mask | None:
     return np.logical_and.reduce(masks) if masks else None
 
 
-def read_baseline(request: Request, reference: Any) -> Subjects:
+def read_baseline(request: TableRequest, reference: Any) -> Subjects:
     """The subjects, from columns that are complete and have one row for each."""
     treatment = request["treatment"]
     arms, guessed = read_arms(treatment, reference, request.notes)
     case_weight, known_weight = (
-        weights(request[role]) if role in request.roles else None
+        read_weights(request[role]) if role in request.roles else None
         for role in ("sampling_weights", "known_weights")
     )
     sampled, active = positive(case_weight), positive(case_weight, known_weight)
@@ -124,13 +134,13 @@ def read_baseline(request: Request, reference: Any) -> Subjects:
     )
 
 
-def _check_arms_have_weight(request: Request, arms: Labels, active: Mask | None) -> None:
+def _check_arms_have_weight(request: TableRequest, arms: Labels, active: Mask | None) -> None:
     weighted = arms.occurring(active)
     if empty := [arm for code, arm in enumerate(arms.values) if code not in weighted]:
         raise InputError(f"{_all_weightless(request, empty)} {_RESTORE}")
 
 
-def note_arms_without_weight(request: Request, counted: Request) -> None:
+def note_arms_without_weight(request: TableRequest, counted: TableRequest) -> None:
     """Say which arms went with the rows of weight 0. That is an error if only one is left."""
     seen, left = (_arms_in(each["treatment"]) for each in (request, counted))
     if empty := [arm for arm in seen if arm not in left and not _is_respelt(arm, left)]:
@@ -149,7 +159,7 @@ def _arms_in(column: Column) -> list[Any]:
     return [column.levels[code] for code in values] if column.is_coded else values
 
 
-def _all_weightless(request: Request, arms: list[Any]) -> str:
+def _all_weightless(request: TableRequest, arms: list[Any]) -> str:
     sources = [column.name for column in request.weight_columns]
     return (
         f"Everyone in arm {listing(arms)} of column {show(request.roles['treatment'])} has a "
@@ -157,7 +167,7 @@ def _all_weightless(request: Request, arms: list[Any]) -> str:
     )
 
 
-def _known_propensity(request: Request, arms: Labels) -> Float[np.ndarray, " subject"] | None:
+def _known_propensity(request: TableRequest, arms: Labels) -> Float[np.ndarray, " subject"] | None:
     if "known_propensity" not in request.roles:
         return None
     if len(arms.values) > 2:
@@ -165,11 +175,11 @@ def _known_propensity(request: Request, arms: Labels) -> Float[np.ndarray, " sub
             f"known_propensity needs two arms, but column {show(request.roles['treatment'])} has "
             f"{listing(arms.values)}. Give known_weights: 1 / P(the subject's own arm)."
         )
-    return probabilities(request["known_propensity"])
+    return read_probabilities(request["known_propensity"])
 
 
 def _clusters(
-    request: Request, sampled: Mask | None, active: Mask | None
+    request: TableRequest, sampled: Mask | None, active: Mask | None
 ) -> tuple[Codes | None, Any, int]:
     if "cluster" not in request.roles:
         return None, (), 0
@@ -177,8 +187,9 @@ def _clusters(
     codes, labels = read_ids(column, request.notes)
     n_clusters = int(np.count_nonzero(np.bincount(codes, active)))
     if n_clusters == 1:
+        cluster = "cluster of positive weight" if request.weight_columns else "cluster"
         raise InputError(
-            f"{column} has only one cluster{' of positive weight' * bool(request.weight_columns)}. "
+            f"{column} has only one {cluster}. "
             "A variance between clusters needs at least two, and is reliable only with dozens."
         )
     if sampled is not None:  # a cluster of no weight must not count, so its rows join another
@@ -186,3 +197,59 @@ def _clusters(
         codes, used = factorise(np.where(has_weight[codes], codes, has_weight.argmax()))
         labels = labels[used]
     return codes, labels, n_clusters
+
+
+def read_counted(
+    request: TableRequest, read: Callable[[TableRequest], tuple[Subjects, AnyCourse]]
+) -> tuple[Subjects, AnyCourse]:
+    """Apply `read`, which takes complete columns, and warn of each note that it leaves.
+
+    The subjects with weight are read first and alone, so the others can cause no error and move no
+    spline knot. The others are then read in as well if that changes nothing, since they still have
+    propensity scores, and since unmatched subjects belong in the balance before matching.
+    """
+    weightless = request.weightless()
+    counted, dropped = counted_part(request)
+    if weightless is not None:
+        note_arms_without_weight(request, counted)
+    try:
+        subjects, course = read(counted)
+    except InputError as error:
+        # The rows that were dropped may be the cause.
+        raise InputError(f"{error} {dropped}".rstrip()) from error.__cause__
+    if weightless is not None:
+        subjects = replace(subjects, set_aside=weightless)
+        with suppress(InputError):
+            whole = _with_weightless(request, counted, weightless)
+            subjects, course = _fuller((subjects, course), read(whole), weightless)
+    subjects = replace(
+        subjects, notes=tuple(dict.fromkeys(filter(None, (dropped, *subjects.notes))))
+    )
+    for note in subjects.notes:
+        warn(note)
+    return subjects, course
+
+
+def counted_part(request: TableRequest) -> tuple[TableRequest, str]:
+    """The complete subjects who have weight, and a note of any that were dropped."""
+    weightless = request.weightless()
+    return (request if weightless is None else request.only(~weightless)).complete()
+
+
+def _with_weightless(
+    request: TableRequest, counted: TableRequest, weightless: Mask
+) -> TableRequest:
+    assert counted.kept is not None
+    request = request.with_any_cluster(weightless)
+    return request.only(counted.kept | (weightless & ~request.incomplete()))
+
+
+def _fuller(
+    counted: tuple[Subjects, AnyCourse], whole: tuple[Subjects, AnyCourse], weightless: Mask
+) -> tuple[Subjects, AnyCourse]:
+    (few, their_course), (every, course) = counted, whole
+    kept = np.ones(len(weightless), bool) if every.kept is None else every.kept
+    chosen = ~weightless[kept]
+    if few.agrees(every, chosen) and their_course.agrees(course, chosen):
+        return replace(every, set_aside=weightless & ~kept), course
+    return replace(few, with_weightless=whole), their_course

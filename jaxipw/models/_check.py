@@ -12,9 +12,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from jaxipw._backend import UNTRACEABLE, pinned_settings, trace_of, why_untraceable
-from jaxipw._util.errors import InputError
+from jaxipw._util.errors import InputError, whole_number
 from jaxipw._util.limits import MAX_CODES, MAX_FEATURES, MAX_PARAMETERS, at_most
-from jaxipw._util.options import whole_number
 from jaxipw.models._contract import Status
 from jaxipw.models._linear import ROUNDED_TOTAL, Features, is_built_in_linear, propensities
 from jaxipw.models._propensity import PropensityModel, TreatmentModel, minimises_loss

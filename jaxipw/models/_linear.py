@@ -13,9 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxipw._backend import combine
-from jaxipw._util.errors import InputError
+from jaxipw._util.errors import InputError, between
 from jaxipw._util.manual import documented
-from jaxipw._util.options import between
 from jaxipw.models._propensity import (
     TILTS,
     PropensityModel,

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxipw._util.options import one_of
+from jaxipw._util.errors import one_of
 from jaxipw.core import Quantity
 from jaxipw.inference import (
     OF_SURVIVAL,

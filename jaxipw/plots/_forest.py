@@ -8,14 +8,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxipw._util.digits import with_limits
-from jaxipw.plots._axes import ratio_ticks, round_ticks
-from jaxipw.plots._look import Look
-from jaxipw.plots._over_time import styles_of
-from jaxipw.plots._panels import AxesArray, Panels, Target
-from jaxipw.plots._style import GUIDE, Style
-from jaxipw.plots._tables import Column, Key, describe, grid, numbers, present
-from jaxipw.plots._text import label, literal, wrap
+from jaxipw._util.display import with_limits
+from jaxipw.plots._look import GUIDE, Look, Style, ratio_ticks, round_ticks, styles_of
+from jaxipw.plots._panels import AxesArray, Panels, Target, literal, wrap
+from jaxipw.plots._tables import Floats, Key, floats_of, grid, label, present, title_of
 
 _ROW = 0.26  # inches for one interval
 _PAIR = ["arm", "reference"]
@@ -42,7 +38,7 @@ def forest(
     subgroups, styles = pd.Index(table["subgroup"].unique()), styles_of(keys, _PAIR, look.colors)
     factor, ranges = look.factor(scale), look._replace(ylim=look.xlim).ranges(len(cells), scale)
     height = max(_ROW * len(subgroups) * (len(keys) + 0.5), 1.0)
-    titles = [describe(outcome, key) for key in cells]
+    titles = [title_of(outcome, key) for key in cells]
     panels = Panels(titles, ax, columns=min(len(cells), 2), height=height, figsize=look.figsize)
     for index, (panel, (key, cell)) in enumerate(zip(panels, cells.items(), strict=True)):
         values = {k: factor * rows[list(_VALUES)].to_numpy(float) for k, rows in cell.items()}
@@ -50,7 +46,7 @@ def forest(
         for pair, rows in cell.items():
             offset = (keys.index(pair) - (len(keys) - 1) / 2) / (len(keys) + 0.5)
             heights = subgroups.get_indexer(rows["subgroup"]) + offset
-            errors, least = factor * numbers(rows, "se"), 1 + (scale == "ratio")
+            errors, least = factor * floats_of(rows, "se"), 2 if scale == "ratio" else 1
             for (estimate, lower, upper), se, y in zip(values[pair], errors, heights, strict=True):
                 text = with_limits(estimate, se, lower, upper, least)
                 _write(panel, text, (1, y), ("axes fraction", "data"), va="center")
@@ -64,7 +60,7 @@ def forest(
             panel, remarks.get(key, ""), (1, 1), "axes fraction", va="bottom", fontstyle="italic"
         )
     panels.legend += [
-        (Line2D([], [], **_mark(styles[key])), describe(_PAIR, key, nouns=False)) for key in keys
+        (Line2D([], [], **_mark(styles[key])), title_of(_PAIR, key, nouns=False)) for key in keys
     ]
     return panels.finish(look.with_unit(xlabel, scale), ylabel, legend_title=legend_title)
 
@@ -89,7 +85,7 @@ def _frame(ax: Axes, values: np.ndarray, scale: str, limits: Any) -> None:
         ax.xaxis.set_major_locator(round_ticks(5))
 
 
-def _draw_rows(ax: Axes, values: np.ndarray, heights: Column, look: Style) -> None:
+def _draw_rows(ax: Axes, values: np.ndarray, heights: Floats, look: Style) -> None:
     low, high = ax.get_xlim()
     for (estimate, lower, upper), y in zip(values, heights, strict=True):
         if np.isnan(lower + estimate):
@@ -97,8 +93,8 @@ def _draw_rows(ax: Axes, values: np.ndarray, heights: Column, look: Style) -> No
         ax.plot(np.clip([lower, upper], low, high), [y, y], color=look.colour, linewidth=1.3)
         if low <= estimate <= high:
             ax.plot(estimate, y, **_mark(look))
-        for end, arrow in (low, "<" * int(lower < low)), (high, ">" * int(upper > high)):
-            if arrow:
+        for end, arrow, runs_off in (low, "<", lower < low), (high, ">", upper > high):
+            if runs_off:
                 ax.plot(end, y, marker=arrow, markersize=4, color=look.colour, clip_on=False)
 
 

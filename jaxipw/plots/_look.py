@@ -1,4 +1,4 @@
-"""The keywords that fit a figure of curves to a journal, checked."""
+"""How a figure looks: the styles of series, the user's keywords, and limits and ticks."""
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
@@ -6,14 +6,48 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import is_color_like
 
 from jaxipw._util.errors import InputError
 from jaxipw._util.limits import bounded
+from jaxipw.plots._tables import Key, Polyline
+
+INK = "#1a1a1a"
+GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "zorder": 1.5}
+
+# Okabe and Ito's palette without its yellow. Cycles of 7, 5 and 8 give 35 different lines.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", INK, "#E69F00", "#56B4E9")
+_DASHES = ("-", (0, (4, 1.4)), (0, (5, 1.2, 1.2, 1.2)), (0, (2, 1)), (0, (9, 1.6)))
+_MARKERS = "os^DvPX*"
 
 Range = tuple[float | None, float | None]
 
 _MOST_ITEMS = 1_000  # ticks, colours or ranges
+
+_ROUND = [1, 2, 5, 10]
+_EARLY = 0.1  # of the time axis
+_CHOSEN_TIMES = 20  # with so few, each interval is there to be read
+
+
+class Style(NamedTuple):
+    """Series differ in more than colour, so that figures survive greyscale."""
+
+    colour: Any
+    dashes: Any = "-"
+    marker: str = "o"
+
+    @property
+    def line(self) -> dict[str, Any]:
+        return {"color": self.colour, "linestyle": self.dashes, "linewidth": 1.5}
+
+
+def style(index: int) -> Style:
+    """The look of the series at `index`."""
+    cycles: tuple[Any, ...] = (_COLOURS, _DASHES, _MARKERS)
+    return Style(*(cycle[index % len(cycle)] for cycle in cycles))
 
 
 class Look(NamedTuple):
@@ -120,3 +154,71 @@ def _is_number(value: Any) -> bool:
     """NumPy counts a duration among the integers."""
     is_real = isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
     return is_real and bool(abs(value) < 1e300)
+
+
+def styles_of(keys: Sequence[Key], series: Sequence[str], colors: Any) -> dict[Key, Style]:
+    """An arm keeps the style that it has among the curves, where the reference comes first."""
+    usual = [style(index + ("reference" in series)) for index in range(len(keys))]
+    usual = [Style(INK)] if len(keys) == 1 else usual
+    chosen = colours_of(colors, [key[0] for key in keys])
+    return {
+        key: own if colour is None else own._replace(colour=colour)
+        for key, own, colour in zip(keys, usual, chosen, strict=True)
+    }
+
+
+def round_ticks(bins: int = 6) -> ticker.Locator:
+    return ticker.MaxNLocator(bins, steps=_ROUND, min_n_ticks=3)
+
+
+def span_times(
+    ax: Axes, first: float, last: float, inches: float, digits: int = 0, origin: float = 0
+) -> None:
+    """Span the times, with room for `digits` under a tick. The caller's limits and ticks stay."""
+    start = min(first, origin)
+    if ax.get_autoscalex_on() and last > start:
+        ax.set_xlim(start, last + 0.02 * (last - start), auto=None)
+    if not isinstance(ax.xaxis.get_major_locator(), ticker.FixedLocator):
+        letters = max(digits, len(f"{last:.0f}") if last >= 1 else 5)
+        ax.xaxis.set_major_locator(round_ticks(int(np.clip(inches * 13 / (letters + 1), 2, 7))))
+
+
+def rest_on_zero(ax: Axes) -> None:
+    """Start the y axis just under 0 unless something is negative, so that a zero curve shows."""
+    low, high = ax.dataLim.intervaly
+    if ax.get_autoscaley_on() and 0 <= low <= high:
+        high = max(each.dataLim.y1 for each in ax.get_shared_y_axes().get_siblings(ax)) or 1.0
+        ax.set_ylim(-0.015 * high, 1.04 * high, auto=None)
+
+
+def contrast_axis(ax: Axes, scale: str, paths: Sequence[Polyline]) -> None:
+    """Mark the value of no effect; ratios get a log axis with plain numbers."""
+    ax.axhline(1 if scale == "ratio" else 0, **GUIDE)
+    if scale != "ratio":
+        return
+    ax.set_yscale("log")
+    _frame_ratios(ax, np.hstack(paths))
+    ratio_ticks(ax.yaxis, *ax.get_ylim())
+
+
+def ratio_ticks(axis: Axis, low: float, high: float, bins: int = 6) -> None:
+    """Plain numbers on a log axis."""
+    subs = (1, 2, 5) if high / low < 1000 else (1,)
+    axis.set_major_locator(round_ticks(bins) if high / low < 6 else ticker.LogLocator(subs=subs))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def _frame_ratios(ax: Axes, points: Polyline) -> None:
+    """Let the vast intervals of the first few events run off the panel, but never an estimate."""
+    time, estimate = points[:2]
+    known = ~np.isnan(estimate)
+    is_shared = len(ax.get_shared_y_axes().get_siblings(ax)) > 1
+    if len(np.unique(time[known])) <= _CHOSEN_TIMES or is_shared or not ax.get_autoscaley_on():
+        return
+    later = time >= time[known].min() + _EARLY * np.ptp(time[known])
+    shown = np.concatenate([[1.0], estimate, points[2:, later].ravel()])
+    low, high = np.nanmin(shown), np.nanmax(shown)
+    if high > low:
+        margin = (high / low) ** 0.05
+        ax.set_ylim(low / margin, high * margin, auto=None)

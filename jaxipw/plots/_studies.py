@@ -1,4 +1,7 @@
-"""Figures of a simulation study."""
+"""Figures of a simulation study, and of a grid of them.
+
+Those of a grid show one estimate, which their argument `where` describes.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,18 +15,31 @@ from matplotlib.patches import Patch
 from jaxipw._util.errors import InputError
 from jaxipw._util.limits import bounded
 from jaxipw._util.manual import documented
-from jaxipw.plots._axes import rest_on_zero, round_ticks, time_axis
-from jaxipw.plots._over_time import draw_curve
-from jaxipw.plots._panels import AxesArray, Panels, Target
-from jaxipw.plots._paths import Path, vertices
-from jaxipw.plots._style import GUIDE, INK, Style, style
-from jaxipw.plots._tables import PANELS, Key, by_time, describe, grid, present, require, split
-from jaxipw.plots._text import label, with_level
+from jaxipw.plots._curves import draw_curve
+from jaxipw.plots._look import GUIDE, INK, Style, rest_on_zero, round_ticks, span_times, style
+from jaxipw.plots._panels import AxesArray, Panels, Target, literal
+from jaxipw.plots._tables import (
+    PANELS,
+    Key,
+    Polyline,
+    by_time,
+    floats_of,
+    grid,
+    label,
+    present,
+    require_columns,
+    split,
+    title_of,
+    vertices,
+    with_level,
+)
 
 Z = 1.96
 BARS = "Bars: ±1.96 Monte Carlo standard errors"
 _THIN: dict[str, Any] = {"color": "0.55", "linewidth": 0.4, "alpha": 0.5}
 _TRUTH: dict[str, Any] = {"color": INK, "linewidth": 1.8, "zorder": 4}
+
+_MOST_INTERVALS = 2000
 
 
 @documented
@@ -117,13 +133,13 @@ def replicates(
         4
     """
     by = bounded("by", by)
-    require(table, *by, "replicate", "time", "estimate")
+    require_columns(table, *by, "replicate", "time", "estimate")
     columns = [*by, *_panel_columns(table)]
-    require(truth, *columns, "time", "truth", name="truth")
+    require_columns(truth, *columns, "time", "truth", name="truth")
     picked = with_level("pointwise interval", level)
     cells, keys = grid(table, columns, ["replicate"])
     truths = split(truth, columns)
-    if absent := [describe(columns, key) for key in cells if key not in truths]:
+    if absent := [title_of(columns, key) for key in cells if key not in truths]:
         raise InputError(f"`truth` has no rows for {'; '.join(absent)}.")
 
     clouds = [
@@ -144,7 +160,7 @@ def replicates(
                 "",
                 0.25,
             )
-        time_axis(panel, 0, table["time"].max(), panels.inches(panel)[0])
+        span_times(panel, 0, table["time"].max(), panels.inches(panel)[0])
         rest_on_zero(panel)
     panels.legend += [
         (Line2D([], [], **_TRUTH), "Truth"),
@@ -158,7 +174,7 @@ def replicates(
     return panels.finish(xlabel, ylabel)
 
 
-def _from_origin(rows: pd.DataFrame, start: float, *values: str) -> Path:
+def _from_origin(rows: pd.DataFrame, start: float, *values: str) -> Polyline:
     path = by_time(rows, *values)
     return vertices(
         np.insert(path, 0, [0, *[start] * len(values)], axis=1) if path[0, 0] > 0 else path,
@@ -174,17 +190,17 @@ def _panel_columns(table: pd.DataFrame) -> list[str]:
 def panels_of(columns: list[str], keys: list[Key], ax: Target, sharey: bool = False) -> Panels:
     """A row for each arm, where arms have several causes."""
     per_arm = len(keys) // len({key[:1] for key in keys})
-    titles = [describe(columns, key) for key in keys]
+    titles = [title_of(columns, key) for key in keys]
     return Panels(titles, ax, columns=per_arm if per_arm > 1 else None, sharey=sharey)
 
 
 def _procedures(
     summary: pd.DataFrame, ax: Target, by: Sequence[str], *measures: str, sharey: bool = False
-) -> tuple[Panels, list[list[tuple[int, Style, Path]]], int]:
+) -> tuple[Panels, list[list[tuple[int, Style, Polyline]]], int]:
     """Panels with their legend; each one's series with slot and look; the number of slots."""
     values = [name for measure in measures for name in (measure, f"{measure}_mcse")]
     by = bounded("by", by)
-    require(summary, *by, "procedure", "time", *values, name="summary")
+    require_columns(summary, *by, "procedure", "time", *values, name="summary")
     columns = [*by, *_panel_columns(summary)]
     cells, keys = grid(summary, columns, ["procedure"])
     measured = set(summary["procedure"][summary[measures[0]].notna()])
@@ -206,3 +222,73 @@ def marks(look: Style) -> dict[str, Any]:
     """Hollow markers, because procedures often agree and would hide one another."""
     marker = {"marker": look.marker, "markersize": 4.5, "markerfacecolor": "none"}
     return {"color": look.colour, "linewidth": 0.8, **marker}
+
+
+def small_multiples(
+    summary: pd.DataFrame,
+    measure: str,
+    x: str,
+    by: list[str],
+    title: str,
+    where: str,
+    guide: float | None,
+    ax: Target,
+) -> AxesArray:
+    """The values of `x` stand equally far apart, in order if they are numbers."""
+    values = list(dict.fromkeys(summary[x]))
+    if summary[x].dtype.kind in "iuf":
+        values.sort()
+    cells, keys = grid(summary, by, ["procedure"])
+    looks = {key: style(index) for index, key in enumerate(keys)}
+    panels = panels_of(by, list(cells), ax, sharey=True)
+    for panel, cell in zip(panels, cells.values(), strict=True):
+        if guide is not None:
+            panel.axhline(guide, **GUIDE)
+        for key, rows in cell.items():
+            place = np.array([values.index(value) for value in rows[x]])
+            order, shift = np.argsort(place), 0.3 * ((keys.index(key) + 0.5) / len(keys) - 0.5)
+            value, error = (floats_of(rows, name)[order] for name in (measure, f"{measure}_mcse"))
+            look = {"linestyle": looks[key].dashes, **marks(looks[key])}
+            panel.errorbar(place[order] + shift, value, Z * error, **look)
+        step = -(-len(values) // 8)
+        panel.set_xticks(range(0, len(values), step), [label(value) for value in values[::step]])
+        panel.set_xlim(-0.4, len(values) - 0.6)
+        literal(*panel.get_xticklabels())
+        panel.yaxis.set_major_locator(round_ticks())
+    panels.legend += [
+        (Line2D([], [], linestyle=look.dashes, **marks(look)), key[0])
+        for key, look in looks.items()
+    ]
+    xlabel = {"n": "Sample size", "time": "Time"}.get(x, x)
+    return panels.finish(xlabel, title, legend_title=f"{where}\n{BARS}")
+
+
+def zipper(table: pd.DataFrame, by: list[str], where: str, level: float, ax: Target) -> AxesArray:
+    """Intervals are ranked by the share of their margin that it takes to reach the truth."""
+    cells = split(table, by)
+    panels = panels_of(by, list(cells), ax, sharey=True)
+    colours = style(6).colour, style(1).colour
+    for panel, rows in zip(panels, cells.values(), strict=True):
+        values = np.stack(
+            [floats_of(rows, name) for name in ("estimate", "lower", "upper", "truth")]
+        )
+        estimate, lower, upper, truth = values[:, ~np.isnan(values).any(axis=0)]
+        margin = np.where(truth > estimate, upper - estimate, estimate - lower)
+        reach = np.abs(truth - estimate) / np.maximum(margin, 1e-300)
+        rank = np.arange(0, len(reach), max(len(reach) // _MOST_INTERVALS, 1))
+        shown, height = np.argsort(reach)[rank], 100 * (rank + 0.5) / max(len(reach), 1)
+        width = max(72 * panels.inches(panel)[1] / max(len(rank), 1), 0.3)
+        colour = np.take(colours, reach[shown] > 1)
+        panel.hlines(height, lower[shown], upper[shown], colors=colour, linewidth=min(width, 2))
+        panel.axhline(100 * level, **GUIDE)
+        if len(truth):
+            panel.axvline(truth[0], color=INK, linewidth=1)
+        panel.set_ylim(0, 100)
+        panel.xaxis.set_major_locator(round_ticks(5))
+    panels.legend += [
+        (Line2D([], [], color=colours[0]), "Covers"),
+        (Line2D([], [], color=colours[1]), "Misses"),
+        (Line2D([], [], color=INK, linewidth=1), "Truth"),
+        (Line2D([], [], **GUIDE), with_level("nominal level", level)),
+    ]
+    return panels.finish(with_level("interval", level), "Centile of the error", legend_title=where)

@@ -1,22 +1,26 @@
-"""Checking tidy tables and splitting them into panels and series."""
+"""From a tidy table to what is drawn: its panels and series, their names, and their vertices."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxipw._util.errors import InputError
-from jaxipw.plots._text import label
+from jaxipw._util.errors import InputError, between
 
 PANELS = ("subgroup", "cause", "state", "transition")  # the columns that divide a figure
 
 Key = tuple[Any, ...]
-Column = Float[np.ndarray, " row"]
+Floats = Float[np.ndarray, " row"]
+
+# The first row holds times, the second estimates, and any others limits.
+Polyline = Float[np.ndarray, "column point"]
+
+_SLICES = 1200  # of the time axis: each is under a quarter of a point on a panel 4 inches wide
 
 
-def require(table: pd.DataFrame, *columns: str, name: str = "table") -> None:
+def require_columns(table: pd.DataFrame, *columns: str, name: str = "table") -> None:
     """Refuse anything but a data frame with rows and with these columns."""
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"`{name}` must be a pandas DataFrame, not {type(table).__name__}.")
@@ -30,7 +34,7 @@ def present(table: pd.DataFrame, *columns: str) -> list[str]:
     return [column for column in columns if column in table]
 
 
-def numbers(table: pd.DataFrame, column: str) -> Column:
+def floats_of(table: pd.DataFrame, column: str) -> Floats:
     """A column as floats, with NaN for whatever has no place on an axis."""
     if column not in table:
         return np.full(len(table), np.nan)
@@ -66,10 +70,10 @@ def grid(
 
 def by_time(rows: pd.DataFrame, *columns: str) -> Float[np.ndarray, "column row"]:
     """The times of one series and the given columns, in order of time."""
-    time = numbers(rows, "time")
+    time = floats_of(rows, "time")
     if np.isnan(time).any():
         raise InputError("Column 'time' must be finite in every row.")
-    values = np.stack([time, *(numbers(rows, column) for column in columns)])
+    values = np.stack([time, *(floats_of(rows, column) for column in columns)])
     if (np.diff(time) > 0).all():
         return values
     values = values[:, np.argsort(time, kind="stable")]
@@ -83,7 +87,7 @@ def by_time(rows: pd.DataFrame, *columns: str) -> Float[np.ndarray, "column row"
     return np.delete(values, repeats, axis=1)
 
 
-def describe(columns: Sequence[str], key: Key, *, nouns: bool = True) -> str:
+def title_of(columns: Sequence[str], key: Key, *, nouns: bool = True) -> str:
     """Name a panel or a series: "Relapse", "Arm 1, Cause 2", "Drug vs placebo"."""
     text = ""
     for column, value in zip(columns, key, strict=True):
@@ -94,3 +98,71 @@ def describe(columns: Sequence[str], key: Key, *, nouns: bool = True) -> str:
         else:
             text += (", " if text else "") + label(value, column if nouns else None)
     return text
+
+
+def label(value: Any, noun: str | None = None) -> str:
+    """Spell a label. A bare number says little, so it follows `noun`: "Cause 1"."""
+    if isinstance(value, str):
+        return value
+    text = str(value).removesuffix(".0")
+    return f"{noun.capitalize()} {text}" if noun else text
+
+
+def with_level(text: str, level: float | None) -> str:
+    """Put the confidence level, if it is known, before `text`."""
+    if level is None:
+        return text.capitalize()
+    return f"{100 * between('level', level, 0, 1):g}% {text}"
+
+
+def vertices(path: Polyline, *, steps: bool) -> Polyline:
+    """Thin a curve, and add the corners of right-continuous steps."""
+    if path.shape[1] > 2 * _SLICES:
+        path = path[:, _visible(path)]
+    if not steps:
+        return path
+    doubled = np.repeat(path, 2, axis=1)
+    corners = np.vstack([doubled[:1, 1:], doubled[1:, :-1]])
+    # A step must not run on to a time at which the curve is no longer known.
+    corners[1:, np.isnan(doubled[1, 1:])] = np.nan
+    return corners
+
+
+def vertices_within(path: Polyline, window: tuple[float, float], *, steps: bool) -> Polyline:
+    """Those of the part of a curve in a window, which runs right up to its edges."""
+    time, (low, high) = path[0], window
+    if low <= time[0] and time[-1] <= high:
+        return vertices(path, steps=steps)
+    first, last = np.searchsorted(time, window, side="right")
+    edges = [_at(path, k, t, steps) for k, t in ((first, low), (last, high)) if 0 < k < len(time)]
+    inside = np.hstack([path[:, (low <= time) & (time <= high)], *edges])
+    inside = inside[:, np.unique(inside[0], return_index=True)[1]]
+    return vertices(inside, steps=steps)
+
+
+def _at(path: Polyline, following: int, time: float, steps: bool) -> Polyline:
+    before, after = path[:, following - 1], path[:, following]
+    share = (time - before[0]) / (after[0] - before[0])
+    point = before + share * (after - before) * (not steps)
+    return np.append(time, point[1:])[:, None]
+
+
+def _visible(path: Polyline) -> Bool[np.ndarray, " point"]:
+    """The last point of each slice, with every spike and both edges of every gap."""
+    time = path[0]
+    position = np.floor((time - time[0]) / (time[-1] - time[0]) * _SLICES)
+    # Slicing by rank as well keeps detail for a later zoom into where the events are.
+    rank = np.arange(len(time)) * (_SLICES // 4) // len(time)
+    moves = np.diff(position)
+    edges = (moves > 1) | np.diff(np.isnan(path), axis=1).any(axis=0)
+    keep = np.r_[(moves > 0) | (np.diff(rank) > 0) | edges, True] | np.r_[True, edges]
+    last = np.flatnonzero(keep)
+    first = np.r_[0, last[:-1] + 1]
+    for values in (*path[1:], *-path[1:]):
+        peak = np.maximum.reduceat(values, first)
+        ends = np.fmax(values[last], values[np.maximum(first - 1, 0)])
+        tolerance = (np.fmax.reduce(peak) - np.fmin.reduce(peak)) / _SLICES
+        for i in np.flatnonzero(peak > ends + tolerance):
+            spike = first[i] + np.argmax(values[first[i] : last[i] + 1])
+            keep[spike] = True
+    return keep

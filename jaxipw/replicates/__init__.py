@@ -1,9 +1,7 @@
 """Runs functions of a random key many times, on cores, devices or a cluster."""
 
 from jaxipw.replicates._checkpoint import claim, holds, settings_in
-from jaxipw.replicates._job import Job
-from jaxipw.replicates._program import Outputs
-from jaxipw.replicates._resources import Resources
+from jaxipw.replicates._job import Job, Outputs, Resources
 from jaxipw.replicates._run import run, run_all, verify
 
 __all__ = [

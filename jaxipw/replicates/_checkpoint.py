@@ -19,15 +19,13 @@ from jaxipw._util.revisions import OtherStudy
 from jaxipw.replicates._files import (
     PARTIAL,
     Code,
+    Manifest,
     damaged,
     read_spans,
     write_atomically,
     write_spans,
 )
-from jaxipw.replicates._job import NUMBERS
-from jaxipw.replicates._manifest import Manifest
-from jaxipw.replicates._program import Outputs
-from jaxipw.replicates._results import Results, spans_of
+from jaxipw.replicates._job import NUMBERS, Outputs, Results, spans_of
 
 _MANIFEST = "manifest.json"
 # Saves are a twentieth of the time run so far apart, within these limits: a crash loses little,

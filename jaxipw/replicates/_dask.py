@@ -8,10 +8,9 @@ from typing import Any
 
 from distributed import Client, SchedulerPlugin, WorkerPlugin, get_worker
 
-from jaxipw.replicates._engine import Finished
-from jaxipw.replicates._job import Job
-from jaxipw.replicates._parcel import Parcel, machine_here, portable
-from jaxipw.replicates._sizing import Assignment, Budget, Machine
+from jaxipw.replicates._engine import Assignment, Finished, Machine, assign
+from jaxipw.replicates._job import Job, Resources
+from jaxipw.replicates._workers import Parcel, machine_here, portable
 
 _RECOUNT_SECONDS = 1.0
 _DELIVERIES = 5  # attempts, since the parcel itself may be what kills the workers
@@ -50,13 +49,11 @@ class Cluster:
 
 
 @contextmanager
-def cluster_workers(
-    client: Client, jobs: Sequence[Job], budget: Budget, devices: Any
-) -> Iterator[Cluster]:
-    devices = portable(devices)
+def cluster_workers(jobs: Sequence[Job], resources: Resources) -> Iterator[Cluster]:
+    client, devices = resources.executor, portable(resources.devices)
     # This waits for the first worker, which a batch queue may take a while to start.
     machine = client.submit(_describe_worker, devices, pure=False).result()
-    assigned, threads = budget.assign(jobs, machine)
+    assigned, threads = assign(jobs, resources, machine)
     parcel = Parcel(assigned, threads, devices)
     executor = client.get_executor(pure=False)
     try:

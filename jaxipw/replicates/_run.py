@@ -1,8 +1,9 @@
 """Runs the replicates of some jobs that a checkpoint does not already hold."""
 
-from collections.abc import Collection, Generator, Mapping, Sequence
+import sys
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from itertools import chain
 from typing import Any
 
@@ -10,21 +11,17 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxipw._util.errors import whole_number
 from jaxipw._util.limits import MAX_CHUNK_BYTES, MAX_REPLICATES, at_most
-from jaxipw._util.options import whole_number
 from jaxipw.replicates._checkpoint import Checkpoint, settings_in
-from jaxipw.replicates._job import Job
-from jaxipw.replicates._manifest import Manifest
-from jaxipw.replicates._processes import Processes
-from jaxipw.replicates._program import Outputs, Task
-from jaxipw.replicates._progress import progress_bar
-from jaxipw.replicates._resources import Resources, is_dask_client
-from jaxipw.replicates._results import Results, spans_of
-from jaxipw.replicates._schedule import Ended, Workers, compute
-from jaxipw.replicates._sizing import Budget
-from jaxipw.replicates._threads import thread_workers
+from jaxipw.replicates._files import Manifest
+from jaxipw.replicates._job import Job, Outputs, Resources, Results, Task, is_dask_client, spans_of
+from jaxipw.replicates._workers import Ended, Processes, Workers, compute_spans, thread_workers
 
 _DEFAULT_RESOURCES = Resources()
+
+# A bar nobody asked for appears only once there is something to wait for.
+_UNASKED_DELAY_SECONDS = 0.5
 
 
 def run(
@@ -129,12 +126,12 @@ def _compute(
     with (
         _workers(resources, jobs) as workers,
         progress_bar(resources.progress, label, done=int(done), total=int(total)) as advance,
-        closing(compute(workers, spans)) as batches,
+        closing(compute_spans(workers, spans)) as batches,
     ):
         for ended in batches:
             yield ended
-            finished = (x for x in ended if not isinstance(x.outputs, BaseException))
-            advance(sum(len(x.span) for x in finished if jobs[x.job].is_counted))
+            kept = ((job, span) for job, span, x in ended if not isinstance(x, BaseException))
+            advance(sum(len(span) for job, span in kept if jobs[job].is_counted))
 
 
 def _checked(job: Job, chunk_size: int | None) -> Job:
@@ -159,12 +156,31 @@ def _as_array(leaf: Any) -> Any:
 
 
 def _workers(resources: Resources, jobs: Sequence[Job]) -> AbstractContextManager[Workers]:
-    executor, devices = resources.executor, resources.devices
-    budget = Budget(resources.memory, resources.chunk_size)
     if resources.is_local:
-        return thread_workers(executor, jobs, budget, devices)
-    if is_dask_client(executor):
+        return thread_workers(jobs, resources)
+    if is_dask_client(resources.executor):
         from jaxipw.replicates._dask import cluster_workers
 
-        return cluster_workers(executor, jobs, budget, devices)
-    return nullcontext(Processes(executor, jobs, budget, devices))
+        return cluster_workers(jobs, resources)
+    return nullcontext(Processes(jobs, resources))
+
+
+@contextmanager
+def progress_bar(
+    show: bool | None, label: str, *, done: int, total: int
+) -> Iterator[Callable[[int], object]]:
+    """Yield a function that counts newly finished replicates."""
+    if not (_is_watched() if show is None else show):
+        yield lambda count: None
+        return
+    from tqdm import tqdm
+
+    delay = 0 if show else _UNASKED_DELAY_SECONDS
+    with tqdm(desc=label, initial=done, total=total, delay=delay, file=sys.stderr) as bar:
+        yield bar.update
+
+
+def _is_watched() -> bool:
+    ipython = sys.modules.get("IPython")
+    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxipw._util.options import one_of
+from jaxipw._util.display import Summary
+from jaxipw._util.errors import one_of
 from jaxipw._util.revisions import LATEST
-from jaxipw._util.summary import Summary
 from jaxipw.inference import Cells, EventCounts, Moments, compare
 from jaxipw.pipeline import Intervals, intervals, transforms_for
 from jaxipw.replicates import Job, Outputs

@@ -12,8 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxipw._backend import UNTRACEABLE, pinned_settings, usual_rules, why_untraceable
-from jaxipw._util.errors import InputError
-from jaxipw._util.options import one_of
+from jaxipw._util.errors import InputError, one_of
 from jaxipw.models import TILTS
 
 QUANTITIES = "cif", "survival", "cumulative_hazard", "time_lost"  # whose truth is known

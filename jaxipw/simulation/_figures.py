@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxipw import plots
-from jaxipw._util.errors import InputError
-from jaxipw._util.options import one_of, whole_number
-from jaxipw.inputs import listing
+from jaxipw._util.errors import InputError, one_of, whole_number
+from jaxipw._util.text import listing
 from jaxipw.simulation._cell import Cell, varying
 
 _MOST_PANELS = 48

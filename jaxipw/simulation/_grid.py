@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxipw._util.errors import InputError
+from jaxipw._util.errors import InputError, one_of, whole_number
 from jaxipw._util.limits import (
     MAX_GRID_CELLS,
     MAX_SIMULATED_SUBJECTS,
@@ -19,7 +19,6 @@ from jaxipw._util.limits import (
     bounded,
     sized,
 )
-from jaxipw._util.options import one_of, whole_number
 from jaxipw.simulation._designs import Design
 from jaxipw.simulation._performance import MEASURES
 

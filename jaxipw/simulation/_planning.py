@@ -13,9 +13,8 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxipw._backend import code_digest, explained, lacks_reverse_mode, name_of
 from jaxipw._util import limits
-from jaxipw._util.errors import InputError, warn
+from jaxipw._util.errors import InputError, one_of, warn, whole_number
 from jaxipw._util.limits import at_most, bounded
-from jaxipw._util.options import one_of, whole_number
 from jaxipw.core import Analysis, Cohort, Estimates, Quantity, models_of, supported, with_hazards
 from jaxipw.models import check_totals
 from jaxipw.pipeline import UserEstimator, fit_models

@@ -3,10 +3,9 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from jaxipw._util.errors import warn
+from jaxipw._util.errors import one_of, warn, whole_number
 from jaxipw._util.limits import MAX_REPLICATES, at_most
 from jaxipw._util.manual import documented
-from jaxipw._util.options import one_of, whole_number
 from jaxipw.core import OF_CAUSES
 from jaxipw.inputs import as_times
 from jaxipw.models import PropensityModel

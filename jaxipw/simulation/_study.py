@@ -6,11 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxipw._util.errors import InputError
+from jaxipw._util.display import Summarised, Summary, tidy
+from jaxipw._util.errors import InputError, one_of
 from jaxipw._util.manual import documented
-from jaxipw._util.options import one_of
-from jaxipw._util.summary import Summarised, Summary
-from jaxipw._util.tidy import tidy
 from jaxipw.inference import SCALES
 from jaxipw.simulation import _tables
 from jaxipw.simulation._cell import Cell, Usual, describe, failed_by_procedure

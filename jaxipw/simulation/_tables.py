@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxipw._util.errors import InputError, warn
-from jaxipw._util.options import between, one_of
-from jaxipw._util.tidy import tidy
+from jaxipw._util.display import tidy
+from jaxipw._util.errors import InputError, between, one_of, warn
 from jaxipw.inference import Cells
 from jaxipw.inputs import as_horizon
 from jaxipw.simulation._cell import Cell, varying

@@ -6,9 +6,8 @@ import pytest
 
 import jaxipw
 from jaxipw import InputError, JaxipwWarning
-from jaxipw._util.errors import gathering
-from jaxipw._util.options import one_of
-from jaxipw.inputs._messages import suggest
+from jaxipw._util.errors import gathering, one_of
+from jaxipw._util.text import suggest
 from tests.checks import assert_array_equal
 from tests.cohorts import ROLES, cohort, fit
 

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 
-from jaxipw._util.digits import percentage
-from jaxipw.cli._analysis import round_times
-from jaxipw.cli._formats import readable
+from jaxipw._util.display import percentage
+from jaxipw.cli._output import readable
+from jaxipw.cli._reporter import round_times
 from tests.checks import assert_allclose
 from tests.cohorts import cohort, fit, fit_states, histories, unwarned
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxipw
-from jaxipw._util.summary import Summary
+from jaxipw._util.display import Summary
 
 ARMS = ("<script>alert(1)</script>", "=1+1")
 CAUSES = ("$5 or $10", "</td></table>&amp;")

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxipw._backend._algebra import combine, sum_in_blocks, sum_leading
+from jaxipw._backend._arrays import combine, sum_in_blocks, sum_leading
 from tests.checks import assert_allclose
 
 RANDOM = np.random.default_rng(0)

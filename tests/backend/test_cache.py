@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxipw
-from jaxipw._backend import Memo, _disk, _identity, _mappings, executable, safe_divide
+from jaxipw._backend import Memo, _calls, _disk, executable, safe_divide
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="moves the cache by XDG's rule")
 
@@ -79,9 +79,9 @@ def test_a_second_process_compiles_nothing_until_the_source_changes(tmp_path):
     ids=lambda change: change[0],
 )
 def test_another_jax_processor_or_source_has_other_entries(compilations, monkeypatch, change):
-    monkeypatch.setattr(_identity, "_installation", _identity._installation.__wrapped__)
+    monkeypatch.setattr(_disk, "_installation", _disk._installation.__wrapped__)
     call(), call()
-    monkeypatch.setattr(_identity, *change)
+    monkeypatch.setattr(_disk, *change)
     assert call() == [0.5] * 3
     assert len(compilations) == 2
 
@@ -104,19 +104,19 @@ def test_a_damaged_entry_is_replaced_in_silence(cache, compilations, damage):
 
 
 def test_an_entry_under_another_name_is_not_used(cache):
-    _disk.write("a", b"program")
+    _disk.write_entry("a", b"program")
     (cache / "a-cache").rename(cache / "b-cache")
-    assert _disk.read("b") is None
+    assert _disk.read_entry("b") is None
 
 
 def test_only_what_no_one_else_could_write_is_read(cache):
     cache.mkdir()
     cache.chmod(0o777)
-    _disk.write("a", b"program")
+    _disk.write_entry("a", b"program")
     assert [path.stat().st_mode & 0o077 for path in (cache, cache / "a-cache")] == [0, 0]
-    assert _disk.read("a") == b"program"
+    assert _disk.read_entry("a") == b"program"
     (cache / "a-cache").chmod(0o666)
-    assert _disk.read("a") is None
+    assert _disk.read_entry("a") is None
 
 
 def test_a_cache_that_cannot_be_made_is_done_without(cache):
@@ -134,7 +134,7 @@ def test_the_switch_and_the_users_own_settings_turn_it_off(cache, monkeypatch, s
     before = jax.config.values[name]
     jax.config.update(name, value)
     try:
-        _disk.write("a", b"program")
+        _disk.write_entry("a", b"program")
     finally:
         jax.config.update(name, before)
     assert not cache.exists()
@@ -144,12 +144,12 @@ def test_writers_that_race_leave_only_whole_entries(cache, monkeypatch):
     monkeypatch.setattr(_disk, "MOST_BYTES", 350_000)
 
     def write_and_read(turn):
-        _disk.write(str(turn % 5), bytes([turn % 5]) * 100_000)
-        return _disk.read(str(turn % 5)) in (None, bytes([turn % 5]) * 100_000)
+        _disk.write_entry(str(turn % 5), bytes([turn % 5]) * 100_000)
+        return _disk.read_entry(str(turn % 5)) in (None, bytes([turn % 5]) * 100_000)
 
     with ThreadPoolExecutor(8) as pool:
         assert all(pool.map(write_and_read, range(40)))
-    _disk.write("last", b"")
+    _disk.write_entry("last", b"")
     assert 0 < sum(path.stat().st_size for path in cache.iterdir()) <= 350_000
 
 
@@ -157,7 +157,7 @@ def test_trimming_removes_the_oldest_entries_and_nothing_else(tmp_path):
     for moment, name in enumerate(["notes", "c-cache", "a-cache", "b-cache"]):
         (tmp_path / name).write_bytes(bytes(10))
         os.utime(tmp_path / name, (moment, moment))
-    _disk.trim(tmp_path, 25)
+    _disk.trim_entries(tmp_path, 25)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a-cache", "b-cache", "notes"]
 
 
@@ -165,10 +165,10 @@ def test_trimming_removes_the_oldest_entries_and_nothing_else(tmp_path):
 def test_programs_are_let_go_before_mappings_run_out(monkeypatch):
     own = Memo(size=2, of_programs=True)
     cleared = []
-    monkeypatch.setattr("jaxipw._backend._memo._of_programs", {own})
+    monkeypatch.setattr("jaxipw._backend._calls._of_programs", {own})
     monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
     for share, expected in (1, "old"), (0, "new"):
         own.get("key", lambda: "old")
-        monkeypatch.setattr(_mappings, "_MOST_USED", share)
-        _mappings.make_room()
+        monkeypatch.setattr(_calls, "_MOST_USED", share)
+        _calls.make_room()
         assert (own.get("key", lambda: "new"), bool(cleared)) == (expected, share == 0)

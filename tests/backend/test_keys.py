@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxipw._backend import _executables, run_compiled, safe_divide
+from jaxipw._backend import _calls, run_compiled, safe_divide
 from tests.checks import assert_allclose, assert_array_equal
 
 COMPILES = """
@@ -67,5 +67,5 @@ def test_a_setting_that_changes_a_program_is_seen_within_a_process():
 
 def test_options_that_xla_rejects_are_left_out(monkeypatch):
     rejected = {"xla_withdrawn": True, "xla_cpu_enable_fast_math": "no longer a flag"}
-    monkeypatch.setattr(_executables, "_ONE_THREAD", rejected)
+    monkeypatch.setattr(_calls, "_ONE_THREAD", rejected)
     assert_allclose(run_compiled(safe_divide, np.ones(7), np.full(7, 2.0), rows=7, passes=1), 0.5)

@@ -9,7 +9,7 @@ import pytest
 
 import jaxipw
 from jaxipw import core
-from jaxipw._backend import _memo
+from jaxipw._backend import _calls
 from jaxipw.simulation import DESIGNS
 from tests.checks import assert_allclose
 from tests.cohorts import cohort, fit, fit_states, histories, unwarned
@@ -76,11 +76,11 @@ SLOW = "robust core", "core of states"
 )
 def test_strict_settings_change_nothing(name, monkeypatch):
     monkeypatch.setenv("JAXIPW_CACHE", "off")
-    _memo.forget_programs()
+    _calls.forget_programs()
     with unwarned(), jax.enable_x64("core" in name):
         with configured(STRICT):
             found = np.asarray(JOBS[name]())
-        _memo.forget_programs()
+        _calls.forget_programs()
         assert_allclose(found, JOBS[name](), rtol=1e-12)
 
 

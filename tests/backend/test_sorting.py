@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxipw._backend._sorting import count_up_to, sort_within
+from jaxipw._backend._arrays import count_up_to, sort_within
 from tests.checks import assert_array_equal
 
 

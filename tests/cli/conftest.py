@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxipw
-from jaxipw.cli._app import run
+from jaxipw.cli._app import run_command
 
 EXACT = ("estimate", "se", "lower", "upper")  # pandas 2 misreads the last digit
 COLUMNS = "--time time --event event --treatment hormon"
@@ -65,7 +65,7 @@ def command(data, stays, tmp_path, monkeypatch, capsys):
     stays.to_csv("stays.csv", index=False)
 
     def invoke(line):
-        status = run(shlex.split(line))
+        status = run_command(shlex.split(line))
         return FitStatus(status, *capsys.readouterr())
 
     return invoke

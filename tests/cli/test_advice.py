@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxipw
-from jaxipw.cli._wording import _PHRASES
+from jaxipw.cli._terminal import _PHRASES
 from tests.checks import assert_frame_equal
 from tests.cli.conftest import COLUMNS
 
@@ -70,7 +70,7 @@ def test_no_advice_needs_python(fit, data, name, values, advice):
 
 
 def test_each_reworded_phrase_is_in_a_message():
-    paths = (x for x in Path(jaxipw.__file__).parent.rglob("*.py") if x.name != "_wording.py")
+    paths = (x for x in Path(jaxipw.__file__).parent.rglob("*.py") if x.name != "_terminal.py")
     nodes = (node for path in paths for node in ast.walk(ast.parse(path.read_bytes())))
     texts = "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
     composed = {"separable_effects is"}

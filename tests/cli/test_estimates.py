@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import jaxipw
-from jaxipw.cli._analysis import round_times
-from jaxipw.cli._formats import as_text
+from jaxipw.cli._output import as_text
+from jaxipw.cli._reporter import round_times
 from tests.checks import assert_frame_equal
 
 

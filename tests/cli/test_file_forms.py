@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from jaxipw.cli._formats import as_csv
+from jaxipw.cli._output import as_csv
 from jaxipw.datasets import rotterdam
 from tests.file_forms import BAD_FORMS, GOOD_FORMS, LEGACY_FORMS
 

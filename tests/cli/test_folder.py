@@ -6,9 +6,8 @@ import pandas as pd
 import pytest
 
 from jaxipw import InputError, JaxipwWarning
-from jaxipw.cli._analysis import round_times
-from jaxipw.cli._output import Contents, Output
-from jaxipw.cli._report import Report
+from jaxipw.cli._output import Contents, OutputFlags, Printout
+from jaxipw.cli._reporter import round_times
 from tests.checks import assert_frame_equal
 
 TABLE = pd.DataFrame({"arm": ["<b>é"], "estimate": [0.5]})
@@ -16,8 +15,8 @@ TABLE = pd.DataFrame({"arm": ["<b>é"], "estimate": [0.5]})
 
 def deliver(folder, overwrite=False, **tables):
     makers = {"first": lambda _: TABLE} | tables
-    contents = Contents(lambda _: Report([], {"<i>": TABLE}), lambda _: TABLE, makers, {})
-    Output(out=str(folder), overwrite=overwrite).deliver(lambda: None, contents)
+    contents = Contents(lambda _: Printout([], {"<i>": TABLE}), lambda _: TABLE, makers, {})
+    OutputFlags(out=str(folder), overwrite=overwrite).deliver(lambda: None, contents)
 
 
 def raising(error):

@@ -8,10 +8,9 @@ import pandas as pd
 import pytest
 
 import jaxipw
-from jaxipw._util.summary import Summarised, Summary
-from jaxipw.cli._formats import as_csv, as_text
-from jaxipw.cli._report import Report
-from jaxipw.cli._wording import in_flags
+from jaxipw._util.display import Summarised, Summary
+from jaxipw.cli._output import Printout, as_csv, as_text
+from jaxipw.cli._terminal import in_flags
 
 ESCAPE, MARKUP = "a\x1b[2J\x9b\u202e", "=[bold]b[/bold]"
 
@@ -126,7 +125,7 @@ def test_a_summary_is_reworded_before_it_is_wrapped(indent):
             note = f"{'x' * indent} Use method='aalen-johansen'."
             return Summary("Title", {"Arms": "2"}, [["arm"], ["a\n! n=1"]], [note])
 
-    report = Report([Result()], {})
+    report = Printout([Result()], {})
     for view in report.text, report.html:
         assert "--methodaalen-johansen." in "".join(view.split())
         assert "! n=1" in view

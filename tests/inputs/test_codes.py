@@ -14,7 +14,8 @@ from pyarrow import parquet as pq
 
 import jaxipw
 from jaxipw import InputError, JaxipwWarning
-from jaxipw.inputs import read_stays, read_table
+from jaxipw.files import read_table
+from jaxipw.inputs import read_stays
 from tests import file_forms as forms
 from tests.checks import assert_allclose
 from tests.inputs.frames import cohort, design, large_cohort, read

@@ -14,7 +14,7 @@ from jaxipw import InputError
 from jaxipw.replicates import Resources, run
 from jaxipw.replicates._engine import Engine
 from jaxipw.replicates._files import PARTIAL, write_spans
-from jaxipw.replicates._results import Results
+from jaxipw.replicates._job import Results
 from tests.checks import assert_array_equal
 
 # Written by the first release. Never regenerate it: users hold folders like this one.

@@ -15,7 +15,7 @@ import pytest
 
 from jaxipw import InputError
 from jaxipw.replicates import Resources, run
-from jaxipw.replicates._results import Results
+from jaxipw.replicates._job import Results
 from tests.checks import assert_array_equal
 
 SHARED = np.arange(2e6)  # beyond the size at which Dask warns of a large graph

@@ -14,9 +14,8 @@ import pytest
 
 from jaxipw import InputError
 from jaxipw.replicates import Resources, run
-from jaxipw.replicates._parcel import machine_here
-from jaxipw.replicates._program import Program
-from jaxipw.replicates._sizing import CPU_CHUNK_BYTES, Budget, Machine
+from jaxipw.replicates._engine import CPU_CHUNK_BYTES, Machine, Program, divide
+from jaxipw.replicates._workers import machine_here
 from tests.checks import assert_array_equal
 
 
@@ -66,23 +65,25 @@ def test_a_bad_option_is_named(option, value, remedy):
 
 
 @pytest.mark.parametrize(
-    ("budget", "cost", "platform", "replicates", "chunk_and_threads"),
+    ("resources", "cost", "platform", "replicates", "chunk_and_threads"),
     [
-        (Budget(1e12, None), CPU_CHUNK_BYTES / 8, "cpu", 9999, (8, 4)),
-        (Budget(1e12, None), CPU_CHUNK_BYTES * 2, "cpu", 9999, (1, 4)),
-        (Budget(1e6, None), 1e5, "cpu", 9999, (2, 4)),
-        (Budget(1e9, None), 4e8, "cpu", 9999, (1, 2)),
-        (Budget(1e9, None), 4e9, "cpu", 9999, (1, 1)),
-        (Budget(1e9, 300), 1e6, "cpu", 9999, (300, 3)),
-        (Budget(1e9, None), 1e6, "gpu", 9999, (128, 4)),
-        (Budget(None, None), 1e6, "gpu", 99_999, (2048, 4)),
-        (Budget(None, None), 1e3, "gpu", 1000, (256, 4)),
-        (Budget(None, None), 1e3, "gpu", 1100, (256, 4)),
-        (Budget(None, None), 1e3, "gpu", 2, (1, 4)),
+        (Resources(memory=1e12), CPU_CHUNK_BYTES / 8, "cpu", 9999, (8, 4)),
+        (Resources(memory=1e12), CPU_CHUNK_BYTES * 2, "cpu", 9999, (1, 4)),
+        (Resources(memory=1e6), 1e5, "cpu", 9999, (2, 4)),
+        (Resources(memory=1e9), 4e8, "cpu", 9999, (1, 2)),
+        (Resources(memory=1e9), 4e9, "cpu", 9999, (1, 1)),
+        (Resources(memory=1e9, chunk_size=300), 1e6, "cpu", 9999, (300, 3)),
+        (Resources(memory=1e9), 1e6, "gpu", 9999, (128, 4)),
+        (Resources(), 1e6, "gpu", 99_999, (2048, 4)),
+        (Resources(), 1e3, "gpu", 1000, (256, 4)),
+        (Resources(), 1e3, "gpu", 1100, (256, 4)),
+        (Resources(), 1e3, "gpu", 2, (1, 4)),
     ],
 )
-def test_the_budget_is_divided_among_threads(budget, cost, platform, replicates, chunk_and_threads):
-    assert budget.divide(Machine(platform, 4, 1e10), cost, replicates) == chunk_and_threads
+def test_the_budget_is_divided_among_threads(
+    resources, cost, platform, replicates, chunk_and_threads
+):
+    assert divide(resources, Machine(platform, 4, 1e10), cost, replicates) == chunk_and_threads
 
 
 def hungry(key, shared):
@@ -133,13 +134,13 @@ def test_devices_govern_the_whole_of_a_run(python):
         """
         import jax, jaxipw, warnings
         from jaxipw._backend import _calls
-        from jaxipw.replicates import _program
+        from jaxipw.replicates import _engine
 
         warnings.simplefilter("ignore")
         data = jaxipw.datasets.rotterdam().iloc[::10]
         roles = dict(time="time", event="event", censored="censored", treatment="hormon")
         fit, used = jaxipw.fit(data, **roles, covariates="age"), set()
-        for module in _calls, _program:
+        for module in _calls, _engine:
             compile = module.executable
             module.executable = lambda *x, compile=compile: used.add(x[-1].id) or compile(*x)
         second = jax.devices()[1:]
@@ -197,7 +198,7 @@ def test_progress_goes_to_standard_error_when_watched(capsys, monkeypatch, progr
     shell = SimpleNamespace(kernel=object()) if place == "notebook" else None
     monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
     monkeypatch.setattr(sys.stderr, "isatty", lambda: place == "terminal")
-    monkeypatch.setattr("jaxipw.replicates._progress._UNASKED_DELAY_SECONDS", 0)
+    monkeypatch.setattr("jaxipw.replicates._run._UNASKED_DELAY_SECONDS", 0)
     go(np.int64(10), progress=progress)
     out, err = capsys.readouterr()
     assert out == ""

@@ -80,7 +80,7 @@ def test_a_cell_is_the_run_of_its_own(grid):
 
 
 def test_new_numbers_compile_nothing(grid, monkeypatch):
-    for module in "_backend._calls", "replicates._program":
+    for module in "_backend._calls", "replicates._engine":
         monkeypatch.setattr(f"jaxipw.{module}.executable", None)
     scenarios = pd.DataFrame({"effect": [0, 2, -1]})
     assert run(scenarios=scenarios, truncate=0.1).truth.effect.unique().tolist() == [0, 2, -1]

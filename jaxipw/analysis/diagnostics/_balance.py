@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from jaxipw._util.display import tidy
 from jaxipw._util.errors import InputError
-from jaxipw._util.tidy import tidy
+from jaxipw._util.text import count, show
 from jaxipw.analysis.fitting import Fitted
-from jaxipw.inputs import Characteristic, Labels, count, read_characteristics, show
+from jaxipw.inputs import Characteristic, Labels, read_characteristics
 from jaxipw.models import Constant, balances_for
 
 ByArm = Float[np.ndarray, "covariate arm"]

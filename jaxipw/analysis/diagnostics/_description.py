@@ -6,8 +6,9 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from jaxipw._util.display import Summary
 from jaxipw._util.errors import warn
-from jaxipw._util.summary import Summary
+from jaxipw._util.text import count
 from jaxipw.analysis.diagnostics._balance import describe_balance
 from jaxipw.analysis.diagnostics._follow_up import (
     dead_end_warnings,
@@ -24,7 +25,7 @@ from jaxipw.analysis.diagnostics._weights import (
 )
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.core import Histories
-from jaxipw.inputs import DesignMatrix, count
+from jaxipw.inputs import DesignMatrix
 from jaxipw.models import Constant, CovariateBalancing, Logistic, Probit, WeightModel
 
 _METHODS = {

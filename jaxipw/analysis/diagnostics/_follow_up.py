@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxipw._util.display import tidy
 from jaxipw._util.limits import MAX_TABLE_ROWS, at_most
-from jaxipw._util.tidy import tidy
+from jaxipw._util.text import count, show
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.core import Quantity, Timeline, Transitions
-from jaxipw.inputs import Subjects, count, show
+from jaxipw.inputs import Subjects
 from jaxipw.pipeline import Jumps, Spells, Times, sum_at_risk
 
 _MATERIAL_GAP = 0.02

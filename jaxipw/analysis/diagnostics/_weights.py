@@ -6,9 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxipw._util.errors import InputError
+from jaxipw._util.text import count, listing
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.core import Analysis
-from jaxipw.inputs import Subjects, count, listing
+from jaxipw.inputs import Subjects
 from jaxipw.models import Constant, Status, WeightModel
 
 _LOW_PROPENSITY = 0.01

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxipw._backend import bucket, resize, run_compiled
 from jaxipw._util.errors import EstimationError
 from jaxipw._util.revisions import LATEST, Revision
+from jaxipw._util.text import listing
 from jaxipw.analysis.fitting._fitted import Fitted, padded_timeline, read_under, time_axis
 from jaxipw.analysis.fitting._weighting import PendingWeighting
 from jaxipw.core import (
@@ -25,7 +26,7 @@ from jaxipw.core import (
     with_factor,
     with_hazards,
 )
-from jaxipw.inputs import DesignMatrix, FollowUp, Subjects, listing
+from jaxipw.inputs import DesignMatrix, FollowUp, Subjects
 from jaxipw.models import Hazard, Solution, Status
 from jaxipw.pipeline import Spells, fit_models, sweeps_precisely
 

@@ -10,10 +10,11 @@ from jaxipw._backend import bucket, resize
 from jaxipw._util.errors import InputError
 from jaxipw._util.limits import MAX_DESIGN_CELLS, at_most
 from jaxipw._util.revisions import LATEST, Revision
+from jaxipw._util.text import listing
 from jaxipw.analysis.fitting._fitted import Fitted, TimeAxis, padded_timeline, read_under, time_axis
 from jaxipw.analysis.fitting._weighting import PendingWeighting
 from jaxipw.core import Analysis, Histories, Transitions, build_timeline, downstream_order
-from jaxipw.inputs import Stays, Subjects, Ties, listing
+from jaxipw.inputs import Stays, Subjects, Ties
 from jaxipw.pipeline import Spells
 
 _LEAST_POINTS, _ROUNDED_POINTS, _MOST_POINTS = 2**8, 2**12, 2**15

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxipw._backend import COLUMNS, SMALL, resize, round_up, run_compiled
 from jaxipw._util.errors import EstimationError, InputError
+from jaxipw._util.text import listing, show
 from jaxipw.core import Analysis, TreatmentData, check_weighting, treatment_model
 from jaxipw.inference import (
     BySubject,
@@ -18,7 +19,7 @@ from jaxipw.inference import (
     has_identity,
     sensitivity,
 )
-from jaxipw.inputs import Subjects, listing, show
+from jaxipw.inputs import Subjects
 from jaxipw.models import (
     Constant,
     PropensityModel,

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxipw import plots
-from jaxipw._util.digits import p_value
+from jaxipw._util.display import p_value
 from jaxipw._util.errors import InputError
 from jaxipw._util.limits import bounded
+from jaxipw._util.text import listing
 from jaxipw.analysis.diagnostics import at_risk_table, scores_used
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.tables import (
@@ -26,7 +27,7 @@ from jaxipw.analysis.tables import (
 )
 from jaxipw.analysis.variance import is_linear_in_time
 from jaxipw.core import HAZARD_RATIOS, Histories, Quantity, curve_named
-from jaxipw.inputs import find_arm, listing, match
+from jaxipw.inputs import find_arm, match
 from jaxipw.pipeline import Times
 
 Axes = np.ndarray  # of matplotlib Axes, one for each panel

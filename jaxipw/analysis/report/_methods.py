@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxipw._util.text import count
 from jaxipw._version import __version__
 from jaxipw.analysis.diagnostics import count_truncated, subject_counts
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.tables import FitCollection, Settings
 from jaxipw.core import HAZARD_RATIOS, Cohort, Histories, Quantity, curve_named, ruled_out_by
 from jaxipw.inference import FEW_EVENTS, GROUPS, MOST_UNITS
-from jaxipw.inputs import DesignMatrix, count
+from jaxipw.inputs import DesignMatrix
 from jaxipw.models import Constant, CovariateBalancing, Logistic, Probit, WeightModel
 
 _DROPPED_TERM = re.compile(r"Dropped .* from (covariates|censoring|outcome): ", re.DOTALL)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxipw._util.digits import decimals_for, number, p_value, percentage, with_limits
+from jaxipw._util.display import decimals_for, number, p_value, percentage, with_limits
+from jaxipw._util.text import listing
 from jaxipw.analysis.diagnostics import NOTABLE_SMD
 from jaxipw.analysis.report import _html as html
 from jaxipw.analysis.report._figures import time_name, time_unit
 from jaxipw.analysis.report._methods import Brief
 from jaxipw.analysis.tables import Imputations, baseline_of
-from jaxipw.inputs import listing
 from jaxipw.plots import Look
 
 _STAGES = "before", "after"

@@ -8,8 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from jaxipw._util.errors import InputError, gathering, warn
-from jaxipw._util.options import one_of
+from jaxipw._util.errors import InputError, gathering, one_of, warn
 from jaxipw._version import __version__
 from jaxipw.analysis.report import _html as html
 from jaxipw.analysis.report._methods import Brief, methods_paragraph

@@ -13,15 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxipw._util.display import Summary
 from jaxipw._util.errors import EstimationError, InputError, gathering, warn
 from jaxipw._util.limits import MAX_TIMES, bounded
-from jaxipw._util.summary import Summary
+from jaxipw._util.text import listing, show
 from jaxipw.analysis.diagnostics import MISSING, baseline_table, describe
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.tables._tables import Made, Part, Tables, in_imputations
 from jaxipw.analysis.variance import errors_of
 from jaxipw.core import curve_named
-from jaxipw.inputs import listing, show
 
 Imputations = tuple[Fitted, ...]
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxipw._util.errors import InputError
-from jaxipw._util.options import one_of
-from jaxipw._util.tidy import tidy
+from jaxipw._util.display import tidy
+from jaxipw._util.errors import InputError, one_of
+from jaxipw._util.text import count, listing, show
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.tables._curves import within_bounds
 from jaxipw.analysis.tables._tables import (
@@ -44,7 +44,7 @@ from jaxipw.inference import (
     each_arm,
     exact_separable_limits,
 )
-from jaxipw.inputs import count, find_arm, listing, show
+from jaxipw.inputs import find_arm
 from jaxipw.pipeline import Jumps, Limits, transforms_for
 
 _PLAIN = TRANSFORMS["plain"]

@@ -9,17 +9,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxipw._util.errors import InputError, warn
+from jaxipw._util.display import label_columns, tidy, with_values
+from jaxipw._util.errors import InputError, between, one_of, warn
 from jaxipw._util.host import empty
-from jaxipw._util.options import between, one_of
-from jaxipw._util.tidy import label_columns, tidy, with_values
+from jaxipw._util.text import show
 from jaxipw.analysis.diagnostics import final_shortfall, loss_warnings
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.tables._tables import Columns, Tables
 from jaxipw.analysis.variance import OwnEstimate, VarianceMethod, watched
 from jaxipw.core import Quantity, curve_named
 from jaxipw.inference import Cells, Linearised, Transform, each_arm
-from jaxipw.inputs import show
 from jaxipw.pipeline import Intervals, Limits, transforms_for
 
 _ROUNDING = 1e-10  # a running sum or product that should be 1/2 can fall just short of it

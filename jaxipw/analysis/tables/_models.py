@@ -8,9 +8,8 @@ import pandas as pd
 from jaxtyping import Array, Float, PyTree
 
 from jaxipw._util import limits
-from jaxipw._util.errors import InputError, warn
-from jaxipw._util.options import one_of
-from jaxipw._util.tidy import tidy
+from jaxipw._util.display import tidy
+from jaxipw._util.errors import InputError, one_of, warn
 from jaxipw.analysis.diagnostics import boundary_warnings, scores_used
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.tables._collection import Imputations

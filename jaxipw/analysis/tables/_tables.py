@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxipw._util.errors import InputError, gathering, warn
+from jaxipw._util.errors import InputError, gathering, one_of, warn
 from jaxipw._util.limits import MAX_TABLE_ROWS, at_most
-from jaxipw._util.options import one_of
+from jaxipw._util.text import count, listing
 from jaxipw.analysis.diagnostics import loss_warnings
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.variance import OwnEstimate, VarianceMethod
@@ -30,7 +30,6 @@ from jaxipw.inference import (
     p_value,
     pooled,
 )
-from jaxipw.inputs import count, listing
 from jaxipw.pipeline import Intervals, Jumps, Limits, Spells, Times, number_followed
 
 Columns = dict[str, Cells]

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxipw._util.errors import InputError, warn
-from jaxipw._util.options import one_of
-from jaxipw._util.tidy import tidy
+from jaxipw._util.display import tidy
+from jaxipw._util.errors import InputError, one_of, warn
+from jaxipw._util.text import listing
 from jaxipw.analysis.diagnostics import loss_warnings
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.tables._collection import FitCollection, Imputations
@@ -29,7 +29,7 @@ from jaxipw.inference import (
     pooled_test,
     wald_test,
 )
-from jaxipw.inputs import as_horizon, find_arm, listing
+from jaxipw.inputs import as_horizon, find_arm
 from jaxipw.pipeline import null_covariance
 
 TESTED_VARIANCES = "corrected", "naive", "jackknife"

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from jaxipw._backend import SMALL, bucket, resize, run_compiled
-from jaxipw._util.errors import InputError, warn
-from jaxipw._util.options import one_of, whole_number
+from jaxipw._util.errors import InputError, one_of, warn, whole_number
+from jaxipw._util.text import show
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.variance._method import (
     MOST_COVARYING,
@@ -46,7 +46,6 @@ from jaxipw.inference import (
     naive_moments,
     sweep,
 )
-from jaxipw.inputs import show
 from jaxipw.pipeline import FEW_TIMES, Route, Times, by_passes, choose_route
 
 VARIANCES = ("corrected", "naive", "jackknife", "martingale")

@@ -13,10 +13,10 @@ from jaxtyping import Array, Float
 from jaxipw._backend import code_digest, explained, lacks_reverse_mode, name_of, pinned_settings
 from jaxipw._util.errors import InputError, warn
 from jaxipw._util.limits import MAX_TIMES, at_most
+from jaxipw._util.text import listing, show
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.core import AnyCohort, Estimates, Thetas, with_hazards
 from jaxipw.inference import Moments, Variance
-from jaxipw.inputs import listing, show
 from jaxipw.pipeline import Route, UserEstimator, by_passes, choose_route, estimate
 
 _CALL = "function(theta, cohort, *args)"

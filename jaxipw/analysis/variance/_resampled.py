@@ -11,9 +11,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxipw._backend import bucket, default_device, resize
 from jaxipw._util import limits
-from jaxipw._util.errors import EstimationError, InputError, warn
-from jaxipw._util.options import one_of, whole_number
+from jaxipw._util.errors import EstimationError, InputError, one_of, warn, whole_number
 from jaxipw._util.revisions import LATEST, Revision, first_that_opens, revisions_of
+from jaxipw._util.text import listing
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.variance._method import BAND_DRAWS, Deviations, Distinct
 from jaxipw.analysis.variance._own import OwnEstimate
@@ -31,7 +31,6 @@ from jaxipw.inference import (
     largest_of,
     moments_of,
 )
-from jaxipw.inputs import listing
 from jaxipw.pipeline import FEW_TIMES, AnyQuantity, Resample, ResamplingBase, Where
 from jaxipw.replicates import Job, Outputs, Resources, run, run_all, settings_in
 

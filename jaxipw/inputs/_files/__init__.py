@@ -1,5 +1,0 @@
-"""Data files, however they were saved, to data frames."""
-
-from jaxipw.inputs._files._read import read_table
-
-__all__ = ["read_table"]
