@@ -114,7 +114,7 @@ def run_compiled(function: Callable[..., Any], *arguments: Any, rows: int, passe
         device = default_device()
         identity, options = (
             (function, structure, statics),
-            compiler_options(device.platform, rows, passes),
+            _compiler_options(device.platform, rows, passes),
         )
         shapes = tuple((x.shape, x.dtype) for x in arrays)
         key = identity, device, tuple(options), shapes, settings()
@@ -129,7 +129,7 @@ def default_device() -> Any:
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
-def compiler_options(platform: str, rows: int, passes: float) -> CompilerOptions:
+def _compiler_options(platform: str, rows: int, passes: float) -> CompilerOptions:
     """For a program that passes so many times through so many rows."""
     options: CompilerOptions = {}
     if platform == "cpu" and rows <= _ONE_THREAD_ENOUGH:

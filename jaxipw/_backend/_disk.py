@@ -93,7 +93,7 @@ def _folder() -> Path | None:
     # Whoever has set up JAX's own cache, or has turned it off, has settled where programs go.
     if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
         return None
-    if os.environ.get("JAXIPW_CACHE", "").lower() in _OFF or source_has_changed():
+    if os.environ.get("JAXIPW_CACHE", "").lower() in _OFF or _source_has_changed():
         return None
     try:
         folder = user_cache_path("jaxipw", appauthor=False)
@@ -173,7 +173,7 @@ def settings() -> tuple[Any, ...]:
     return tuple(repr(values[name]) for name in _SETTINGS)
 
 
-def source_has_changed() -> bool:
+def _source_has_changed() -> bool:
     """After an edit, the code that this process runs may be the old, the new or a mixture."""
     return _stamps() != _STAMPS
 

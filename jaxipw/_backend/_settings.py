@@ -28,7 +28,7 @@ def usual_rules() -> Iterator[None]:
 
     It decorates the public core, and the rules that JAX calls after a core function has returned.
     """
-    refuse_if_forked()
+    _refuse_if_forked()
     with (
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
@@ -45,7 +45,7 @@ def usual_rules() -> Iterator[None]:
 
 def require_float64() -> None:
     """Refuse 32-bit mode, which merges distinct times into ties without a word."""
-    refuse_if_forked()
+    _refuse_if_forked()
     if not jax.enable_x64.value:
         raise InputError(
             "jaxipw computes in float64, but JAX is in 32-bit mode. Call "
@@ -54,7 +54,7 @@ def require_float64() -> None:
         )
 
 
-def refuse_if_forked() -> None:
+def _refuse_if_forked() -> None:
     """A process that was forked while JAX was running would hang."""
     if _lacks_threads:
         raise InputError(

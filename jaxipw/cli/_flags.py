@@ -230,23 +230,11 @@ class WeightingFlags:
         if self.known_weights is not None:
             refuse("with --known-weights", estimand=models.estimand)
         return {
-            "covariates": covariates_of("covariates", self.covariates, self.covariate_column),
+            "covariates": _covariates_of("covariates", self.covariates, self.covariate_column),
             **given_in(self, "nobody_censored", "covariates", "covariate_column"),
             **({"censored": None} if self.nobody_censored else {}),
             **models.keywords(),
         }
-
-
-def covariates_of(
-    name: str, formula: str | None, columns: list[str] | None
-) -> str | list[str] | None:
-    """The covariates of one model, from whichever of its two flags was given."""
-    if formula is not None and columns:
-        raise InputError(
-            f"Give --{name} or --{name.removesuffix('s')}-column, not both. In a formula, put "
-            "backticks around a name that has spaces or brackets."
-        )
-    return columns or formula
 
 
 @dataclass(frozen=True)
@@ -268,9 +256,21 @@ class HazardFlags:
     def keywords(self) -> dict[str, Any]:
         return given(
             method=self.method,
-            censoring=covariates_of("censoring", self.censoring, self.censoring_column),
-            outcome=covariates_of("outcome", self.outcome, self.outcome_column),
+            censoring=_covariates_of("censoring", self.censoring, self.censoring_column),
+            outcome=_covariates_of("outcome", self.outcome, self.outcome_column),
         )
+
+
+def _covariates_of(
+    name: str, formula: str | None, columns: list[str] | None
+) -> str | list[str] | None:
+    """The covariates of one model, from whichever of its two flags was given."""
+    if formula is not None and columns:
+        raise InputError(
+            f"Give --{name} or --{name.removesuffix('s')}-column, not both. In a formula, put "
+            "backticks around a name that has spaces or brackets."
+        )
+    return columns or formula
 
 
 estimates = partial(option, "Estimates")

@@ -157,7 +157,7 @@ class OutputFlags:
             printed = self._printed(result, contents)
             contents.last_step(result)
         else:
-            with staged(Path(self.out), contents.file_names, self.overwrite, source) as folder:
+            with _staged(Path(self.out), contents.file_names, self.overwrite, source) as folder:
                 result = compute()
                 printed = self._printed(result, contents)
                 _write(folder, result, contents)
@@ -170,7 +170,7 @@ class OutputFlags:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8")
         table = contents.main_table(result)
-        return as_json(table) if self.format == "json" else as_csv(table).removesuffix("\n")
+        return _as_json(table) if self.format == "json" else as_csv(table).removesuffix("\n")
 
 
 def _write(folder: Path, result: Result, contents: Contents[Result]) -> None:
@@ -201,7 +201,7 @@ def _save_figure(stem: Path, make: Callable[[], Any]) -> None:
 
 
 @contextmanager
-def staged(
+def _staged(
     folder: Path, names: Sequence[str], overwrite: bool, source: str | None
 ) -> Iterator[Path]:
     """Yield a hidden folder to write some of `names` in, and move them into place on success."""
@@ -238,9 +238,7 @@ def _writing(folder: Path) -> Iterator[None]:
 def _check_folder(folder: Path, names: Sequence[str], overwrite: bool, source: str | None) -> None:
     taken = [folder / name for name in names if os.path.lexists(folder / name)]
     for path in taken:
-        if path.is_dir() or _is_same(path, source):
-            what = "a folder" if path.is_dir() else "the data file"
-            raise InputError(f"{str(path)!r} is {what}, and cannot be replaced. Change --out.")
+        _check_replaceable(path, source, "--out")
     if taken and not overwrite:
         more = f" and {len(taken) - 1} more of the results" if len(taken) > 1 else ""
         raise InputError(
@@ -251,13 +249,17 @@ def _check_folder(folder: Path, names: Sequence[str], overwrite: bool, source: s
 
 def check_file(path: Path, overwrite: bool, source: str | None, folder: str | None) -> None:
     """Of --report, which may lie in the `folder` that --out is yet to make."""
-    if path.is_dir() or _is_same(path, source):
-        what = "a folder" if path.is_dir() else "the data file"
-        raise InputError(f"{str(path)!r} is {what}, and cannot be replaced. Change --report.")
+    _check_replaceable(path, source, "--report")
     if os.path.lexists(path) and not overwrite:
         raise InputError(f"{str(path)!r} exists. Choose another name, or give --overwrite.")
     if not path.parent.is_dir() and (folder is None or path.parent != Path(folder)):
         raise InputError(f"Cannot write the report {str(path)!r}: its folder does not exist.")
+
+
+def _check_replaceable(path: Path, source: str | None, flag: str) -> None:
+    if path.is_dir() or _is_same(path, source):
+        what = "a folder" if path.is_dir() else "the data file"
+        raise InputError(f"{str(path)!r} is {what}, and cannot be replaced. Change {flag}.")
 
 
 def _is_same(path: Path, source: str | None) -> bool:
@@ -293,7 +295,7 @@ def _inert(label: Any) -> Any:
     return f"'{label}" if label.lstrip(" \n").startswith(_FORMULA_START) else label
 
 
-def as_json(table: "DataFrame") -> str:
+def _as_json(table: "DataFrame") -> str:
     """An array with an object for each row. JSON has no NaN or infinity, so they are null."""
 
     def valid(value: Any) -> Any:

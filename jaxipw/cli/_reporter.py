@@ -32,7 +32,7 @@ _TITLES = {
     "occupation": "Probability of each state",
     "time_in_state": "Mean time in each state",
 }
-PROBABILITIES = ("cif", "survival", "occupation")
+_PROBABILITIES = ("cif", "survival", "occupation")
 _TESTS = {"hazard": "Weighted log-rank test", "cif": "Test of the areas under the incidence curves"}
 _QUANTILES = {"cif": "each cause", "survival": "any event"}
 _ROUND_TIMES = "These times are round ones, picked for display. Choose your own with --times."
@@ -57,7 +57,7 @@ class ReportRequest:
 
     @property
     def is_probability(self) -> bool:
-        return self.of in PROBABILITIES
+        return self.of in _PROBABILITIES
 
     @property
     def scale(self) -> str:
@@ -66,7 +66,7 @@ class ReportRequest:
     def transform_of(self, of: str) -> str | None:
         """A scale that only probabilities can have leaves the other curves of --out at theirs."""
         transform = self.inference.transform
-        applies = of in (self.of, *PROBABILITIES) or transform in ("log", "plain")
+        applies = of in (self.of, *_PROBABILITIES) or transform in ("log", "plain")
         return transform if applies else None
 
     def contrast_transform(self, scale: str) -> str | None:
@@ -382,7 +382,7 @@ def _look(request: ReportRequest, of: str, quantities: tuple[str, ...]) -> dict[
     # Survival has one panel, and the hazards of a multi-state model have those of transitions.
     odd_one = "survival" if "survival" in quantities else "cumulative_hazard"
     panels = figures.panels if (of == odd_one) == (request.of == odd_one) else None
-    percent = figures.percent and of in PROBABILITIES
+    percent = figures.percent and of in _PROBABILITIES
     return figures.over_time() | given(of=of, percent=percent, panels=panels)
 
 

@@ -101,13 +101,13 @@ class StudyFlags:
         times = number_list("--times", self.times)
         if self.scenario:
             refuse("beside --scenario", scenarios=self.scenarios)
-        own = {name: function_at(getattr(self, name), name) for name in ("estimator", "truth")}
-        is_file = self.design is not None and names_a_file(self.design)
+        own = {name: _function_at(getattr(self, name), name) for name in ("estimator", "truth")}
+        is_file = self.design is not None and _names_a_file(self.design)
         return given_in(self, "scenario", "analysis") | given(
-            design=function_at(self.design, "design") if is_file else None,
+            design=_function_at(self.design, "design") if is_file else None,
             n=number_list("--n", self.n, int),
             times=times,
-            scenarios=read_scenarios(self.scenario, self.scenarios),
+            scenarios=_read_scenarios(self.scenario, self.scenarios),
             procedures=procedures,
             **own,
             **positions,
@@ -126,7 +126,7 @@ def _check_transform(transform: str, of: str | None) -> None:
 def _analyses(study: StudyFlags, models: PropensityFlags) -> dict[str, dict[str, Any]] | None:
     """Each has the flags of the command, but for those that it names itself."""
     analyses = {}
-    for name, options in read_analyses(study.analysis or []).items():
+    for name, options in _read_analyses(study.analysis or []).items():
         of_model, of_study = dict[str, Any](), dict[str, Any]()
         for flag, text in options.items():
             one_of(f"An option of --analysis {name!r}", flag, [*_MODEL_OPTIONS, *_STUDY_OPTIONS])
@@ -198,7 +198,7 @@ def simulate(
         refuse("on the one table of --format csv or json. Add --out", test=test)
 
     def compute() -> Studied:
-        with executor_at(running.scheduler) as executor:
+        with _executor_at(running.scheduler) as executor:
             found = jaxipw.simulate(**keywords, **models.keywords(), executor=executor)
             return found, test and found.test(test, level=level, executor=executor)
 
@@ -248,15 +248,15 @@ def _contents(
     return Contents(printout=printout, main_table=summary, tables=tables, figures=figures)
 
 
-def names_a_file(text: str) -> bool:
+def _names_a_file(text: str) -> bool:
     return text.endswith(".py") or text.rpartition(":")[0].endswith(".py")
 
 
-def function_at(text: str | None, usual_name: str) -> Callable[..., Any] | None:
+def _function_at(text: str | None, usual_name: str) -> Callable[..., Any] | None:
     """The function in `FILE.py:NAME`. The file is run, as a module that is imported would be."""
     if text is None:
         return None
-    if not names_a_file(text):
+    if not _names_a_file(text):
         raise InputError(f"--{usual_name} takes a function as FILE.py:NAME, not {text!r}.")
     file, _, name = (text, "", usual_name) if text.endswith(".py") else text.rpartition(":")
     names = _run_file(Path(file).expanduser().absolute())
@@ -281,7 +281,7 @@ def _run_file(path: Path) -> dict[str, Any]:
         raise InputError(f"Running {str(path)!r} raised {type(error).__name__}: {error}") from error
 
 
-def read_scenarios(flags: list[str] | None, file: str | None) -> Any:
+def _read_scenarios(flags: list[str] | None, file: str | None) -> Any:
     if file is not None:
         from jaxipw.files import read_table
 
@@ -298,7 +298,7 @@ def read_scenarios(flags: list[str] | None, file: str | None) -> Any:
     return scenarios or None
 
 
-def read_analyses(flags: list[str]) -> dict[str, dict[str, str]]:
+def _read_analyses(flags: list[str]) -> dict[str, dict[str, str]]:
     analyses: dict[str, dict[str, str]] = {}
     for flag in flags:
         name, _, rest = (part.strip() for part in flag.partition(":"))
@@ -324,7 +324,7 @@ def _value(text: str) -> Any:
 
 
 @contextmanager
-def executor_at(address: str | None) -> Iterator[Any]:
+def _executor_at(address: str | None) -> Iterator[Any]:
     """Yield a client, or None without an address. A failure of the cluster is a BrokenExecutor."""
     if address is None:
         yield None

@@ -197,12 +197,12 @@ def convert_text(
             numerals[name] = [v for v in column.unique().tolist() if isinstance(v, str)]
         elif sample and all(str(value).lower() in TRUTH for value in sample):
             frame[name] = _map_distinct(column, _truth_values)
-    decimal = options.decimal or guess_decimal(
+    decimal = options.decimal or _guess_decimal(
         {**parsed, **numerals}, options.thousands, usual_mark
     )
     for name, texts in numerals.items():
         # Under the wrong mark, half of such a column would be respelt a thousand times too large.
-        if OTHER_MARK[decimal] not in witnesses(texts, options.thousands):
+        if OTHER_MARK[decimal] not in _witnesses(texts, options.thousands):
             frame[name] = _to_numbers(frame[name], decimal, options, name in marked)
     return frame
 
@@ -292,7 +292,7 @@ def is_mostly_numbers(values: Sequence[Any]) -> bool:
     return 2 * n_numbers >= len(values) > 0
 
 
-def witnesses(texts: Iterable[str], thousands: str | None) -> dict[str, str]:
+def _witnesses(texts: Iterable[str], thousands: str | None) -> dict[str, str]:
     """The first text that needs each decimal mark, and under "?" the first that fits both."""
     found: dict[str, str] = {}
     point, comma = _grammar(".", thousands).fullmatch, _grammar(",", thousands).fullmatch
@@ -308,12 +308,12 @@ def witnesses(texts: Iterable[str], thousands: str | None) -> dict[str, str]:
 def proven_marks(numerals: Numerals, thousands: str | None) -> set[str]:
     """The decimal marks that some number needs."""
     texts = (text for column in numerals.values() for text in column)
-    return witnesses(texts, thousands).keys() - {_EITHER}
+    return _witnesses(texts, thousands).keys() - {_EITHER}
 
 
-def guess_decimal(numerals: Numerals, thousands: str | None, usual: str | None) -> str:
+def _guess_decimal(numerals: Numerals, thousands: str | None, usual: str | None) -> str:
     """The one decimal mark that the numbers allow. `usual` is a mark that needs no proof."""
-    by_column = {name: witnesses(texts, thousands) for name, texts in numerals.items()}
+    by_column = {name: _witnesses(texts, thousands) for name, texts in numerals.items()}
     found = {
         mark: f"{text!r} in column {name!r}"
         for name, marks in reversed(by_column.items())

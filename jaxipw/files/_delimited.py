@@ -69,7 +69,7 @@ def read_text(data: bytes, options: ReadOptions) -> pd.DataFrame:
         nonlocal signs
         text = data[start:].decode()
         for row in split_rows(text, layout.delimiter, layout.first_line, whole=True):
-            signs = signs_in_row(row, layout.delimiter, signs)
+            signs = _signs_in_row(row, layout.delimiter, signs)
             yield row
 
     if not (body := rewrite_rows(rows(), layout.delimiter, len(layout.header))):
@@ -96,7 +96,7 @@ def _read_if_regular(
 ) -> pd.DataFrame | None:
     """The table, if each line from byte `start` on proves to be one full row."""
     width = len(layout.header)
-    found = survey(stream, start, layout.delimiter, width)
+    found = _survey_lines(stream, start, layout.delimiter, width)
     if found.binary or found.signs is None or layout.delimiter == " " or width < 2:
         return None
     try:
@@ -109,7 +109,7 @@ def _read_if_regular(
     # total of delimiters, unless one inside quotes makes up for it.
     may_hide_short_row = found.quoted and frame.iloc[:, -1].hasnans
     adds_up = found.n_delimiters == len(frame) * (width - 1) and not may_hide_short_row
-    if not (adds_up or has_width(stream, start, layout.delimiter, width)):
+    if not (adds_up or _has_width(stream, start, layout.delimiter, width)):
         return None
     return _finish(frame, layout, options, found.signs, trimmed=not (found.padded or found.unusual))
 
@@ -251,7 +251,7 @@ def _evidence(frame: pd.DataFrame, layout: Layout, options: ReadOptions) -> Nume
     return layout.numerals
 
 
-def survey(stream: IO[bytes], start: int, delimiter: str, width: int) -> Survey:
+def _survey_lines(stream: IO[bytes], start: int, delimiter: str, width: int) -> Survey:
     """Survey the lines from byte `start` on."""
     is_edge = np.isin(np.arange(256), list(b'"\r\n' + delimiter.encode()))
     rare_spaces = b"\t\v\f".replace(delimiter.encode(), b"")
@@ -266,7 +266,7 @@ def survey(stream: IO[bytes], start: int, delimiter: str, width: int) -> Survey:
         padded = padded or (_SPACE in block and _has_space_at_edge(codes, is_edge))
         unusual = unusual or not block.isascii() or any(space in block for space in rare_spaces)
         binary = binary or 0 in block or block.endswith(b"\x1a\n")
-        signs = None if signs is None else signs_in_block(block, delimiter, width, signs)
+        signs = None if signs is None else _signs_in_block(block, delimiter, width, signs)
     return Survey(n_lines, n_delimiters, quoted, padded, unusual, binary, signs)
 
 
@@ -286,7 +286,7 @@ def _has_space_at_edge(codes: np.ndarray, is_edge: np.ndarray) -> bool:
     return bool(is_edge[codes[spaces - 1]].any() or is_edge[codes[spaces + 1]].any())
 
 
-def has_width(stream: IO[bytes], start: int, delimiter: str, width: int) -> bool:
+def _has_width(stream: IO[bytes], start: int, delimiter: str, width: int) -> bool:
     """Whether every line has that many cells. This is slower than the totals of a survey."""
     for block in _blocks(stream, start):
         codes = np.frombuffer(block, np.uint8)
@@ -297,7 +297,7 @@ def has_width(stream: IO[bytes], start: int, delimiter: str, width: int) -> bool
     return True
 
 
-def signs_in_block(block: bytes, delimiter: str, width: int, seen: CodeSigns) -> CodeSigns | None:
+def _signs_in_block(block: bytes, delimiter: str, width: int, seen: CodeSigns) -> CodeSigns | None:
     """The signs `seen` and those in a run of whole lines, or None if these are not regular."""
     codes = np.frombuffer(b"\n" + block + b"\n", np.uint8)
     before, own, after = codes[:-2], codes[1:-1], codes[2:]
@@ -341,7 +341,7 @@ def _cell_ends(codes: np.ndarray, delimiter: str, width: int, quoted: bool) -> n
     return ends if is_regular else None
 
 
-def signs_in_row(row: TextRow, delimiter: str, seen: CodeSigns) -> CodeSigns:
+def _signs_in_row(row: TextRow, delimiter: str, seen: CodeSigns) -> CodeSigns:
     """The signs `seen` and those in a row that has been split."""
     text = "".join(row.source)
     if '"' not in text and not re.search(r"(?<![\w.])0\d", text):

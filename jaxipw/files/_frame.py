@@ -44,7 +44,7 @@ def find_header(rows: Sequence[Sequence[str]]) -> int:
     wide = next(i for i, size in sizes.items() if size > typical / 2)
     previous = max((i for i in sizes if i < wide), default=wide)
     is_sparse_header = len(rows[previous]) == len(rows[wide]) and sizes[previous] >= sizes[wide] - 1
-    return previous if is_sparse_header and is_data(rows[wide]) else wide
+    return previous if is_sparse_header and _is_data(rows[wide]) else wide
 
 
 def _lacks_only_first(row: Sequence[str], full: Sequence[str]) -> bool:
@@ -61,7 +61,7 @@ def _is_words(cells: Sequence[str]) -> bool:
     return not any(is_number(cell) or cell in MISSING_SPELLINGS for cell in cells)
 
 
-def is_data(row: Sequence[str]) -> bool:
+def _is_data(row: Sequence[str]) -> bool:
     """Whether the row has too many numbers to pass for column names."""
     cells = _filled(row)
     return sum(map(is_number, cells)) > len(cells) / 2
@@ -73,7 +73,7 @@ def check_header(row: Sequence[str], line: int, skip_rows: int | None) -> None:
         raise InputError(
             f"skip_rows={skip_rows} puts the column names on line {line}, which is empty."
         )
-    if skip_rows is None and is_data(row):
+    if skip_rows is None and _is_data(row):
         raise InputError(
             f"line {line} should name the columns but holds numbers ({excerpt(row)}). Add a row "
             f"of names above it or, if these are the names, set skip_rows to {line - 1}."

@@ -1,4 +1,4 @@
-"""The rows of delimited text, and the layout that the first of them show.
+"""The layout of delimited text, judged on its first lines, and the checks of each row.
 
 pandas pads a short row, makes an index of a long one and lets a stray quote swallow its neighbours,
 all in silence. So its reading is only trusted for rows that pass these checks.
@@ -41,77 +41,11 @@ class TextRow(NamedTuple):
         return not "".join(self.cells).strip()
 
 
-def split_rows(text: str, delimiter: str, first_line: int, *, whole: bool) -> Iterator[TextRow]:
-    """The rows of a text. If it is not the `whole` file, a last row left open is passed over."""
-    # An empty line is added at the end: it is a row of its own unless a quote is still open.
-    lines = [line.removesuffix("\r") + "\n" for line in text.removesuffix("\n").split("\n")]
-    lines.append("\n")
-    if delimiter == " ":
-        lines = [line.strip(" \n") + "\n" for line in lines]
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    start = 0
-    try:
-        for cells in reader:
-            if reader.line_num < len(lines):
-                yield TextRow(first_line + start, cells, lines[start : reader.line_num])
-            elif cells and whole:
-                raise _open_quote(first_line + start, lines[start])
-            start = reader.line_num
-    except csv.Error:  # a cell past the module's limit on size
-        if '"' in lines[start]:
-            raise _open_quote(first_line + start, lines[start]) from None
-        raise InputError(f"line {first_line + start} has a cell too long to be data.") from None
-
-
-def _open_quote(line: int, text: str) -> InputError:
-    return InputError(
-        f"line {line} ({text.strip()[:60]!r}) opens a quote that it does not close, which would "
-        "swallow the rows after it. Close or remove the quote."
-    )
-
-
-def rewrite_rows(rows: Iterable[TextRow], delimiter: str, width: int) -> bytes:
-    """The rows that are not blank, checked one by one and written out regularly."""
-    output = io.StringIO()
-    writer = csv.writer(output, delimiter=delimiter, lineterminator="\n", quoting=csv.QUOTE_ALL)
-    for row in rows:
-        if not row.is_blank():
-            check_row(row, delimiter, width)
-            writer.writerow(row.cells)
-    return output.getvalue().encode()
-
-
-def check_row(row: TextRow, delimiter: str, width: int) -> None:
-    if len(row.source) > 1:
-        # A cell may hold line breaks, but not lines that are each a full row.
-        lines = [line for line in row.source if line.strip()]
-        if len(row.cells) != width or all(line.count(delimiter) >= width - 1 for line in lines):
-            raise _open_quote(row.line, row.source[0])
-    if len(row.cells) != width:
-        remedy = (
-            f"Put quotes around cells that contain {delimiter!r}, and name every column."
-            if len(row.cells) > width
-            else "Complete the row, or remove it if it is a note."
-        )
-        raise InputError(
-            f"line {row.line} has {count(len(row.cells), 'cell')} "
-            f"({excerpt(row.cells)}) where the table has {width}. {remedy} If the layout was "
-            "misjudged, set the delimiter or skip_rows option."
-        )
-
-
 class Layout(NamedTuple):
     delimiter: str
     header: list[str]
     first_line: int  # of the data, counted from 1
     numerals: Numerals  # in the first rows, of the columns that have a point or a comma
-
-
-def line_offset(data: bytes, lines: int, start: int = 0) -> int:
-    """The position that is so many lines after `start`."""
-    stream = io.BytesIO(data)
-    stream.seek(start)
-    return start + sum(map(len, islice(stream, min(lines, len(data)))))
 
 
 def find_layout(data: bytes, options: ReadOptions) -> Layout:
@@ -127,16 +61,23 @@ def find_layout(data: bytes, options: ReadOptions) -> Layout:
     position = find_header([row.cells for row in rows]) if options.skip_rows is None else 0
     header = rows[position]
     check_header(header.cells, header.line, options.skip_rows)
-    check_row(header, delimiter, len(header.cells))
+    _check_row(header, delimiter, len(header.cells))
     sample = [row for row in rows[position + 1 :] if not row.is_blank()]
     names = _fit_header(header, sample)
     for row in sample:
-        check_row(row, delimiter, len(names))
+        _check_row(row, delimiter, len(names))
     cells = [row.cells for row in sample]
     if options.skip_rows is None and sample and skip_units(cells, sample[0].line, options.missing):
         header, *sample = sample
     first_line = header.line + len(header.source)
     return Layout(delimiter, names, first_line, _numerals(names, sample, options))
+
+
+def line_offset(data: bytes, lines: int, start: int = 0) -> int:
+    """The position that is so many lines after `start`."""
+    stream = io.BytesIO(data)
+    stream.seek(start)
+    return start + sum(map(len, islice(stream, min(lines, len(data)))))
 
 
 def _find_delimiter(text: str) -> str:
@@ -202,3 +143,62 @@ def _numerals(names: list[str], sample: list[TextRow], options: ReadOptions) -> 
             if is_mostly_numbers(texts):
                 numerals[name] = texts
     return numerals
+
+
+def split_rows(text: str, delimiter: str, first_line: int, *, whole: bool) -> Iterator[TextRow]:
+    """The rows of a text. If it is not the `whole` file, a last row left open is passed over."""
+    # An empty line is added at the end: it is a row of its own unless a quote is still open.
+    lines = [line.removesuffix("\r") + "\n" for line in text.removesuffix("\n").split("\n")]
+    lines.append("\n")
+    if delimiter == " ":
+        lines = [line.strip(" \n") + "\n" for line in lines]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    start = 0
+    try:
+        for cells in reader:
+            if reader.line_num < len(lines):
+                yield TextRow(first_line + start, cells, lines[start : reader.line_num])
+            elif cells and whole:
+                raise _open_quote(first_line + start, lines[start])
+            start = reader.line_num
+    except csv.Error:  # a cell past the module's limit on size
+        if '"' in lines[start]:
+            raise _open_quote(first_line + start, lines[start]) from None
+        raise InputError(f"line {first_line + start} has a cell too long to be data.") from None
+
+
+def _open_quote(line: int, text: str) -> InputError:
+    return InputError(
+        f"line {line} ({text.strip()[:60]!r}) opens a quote that it does not close, which would "
+        "swallow the rows after it. Close or remove the quote."
+    )
+
+
+def rewrite_rows(rows: Iterable[TextRow], delimiter: str, width: int) -> bytes:
+    """The rows that are not blank, checked one by one and written out regularly."""
+    output = io.StringIO()
+    writer = csv.writer(output, delimiter=delimiter, lineterminator="\n", quoting=csv.QUOTE_ALL)
+    for row in rows:
+        if not row.is_blank():
+            _check_row(row, delimiter, width)
+            writer.writerow(row.cells)
+    return output.getvalue().encode()
+
+
+def _check_row(row: TextRow, delimiter: str, width: int) -> None:
+    if len(row.source) > 1:
+        # A cell may hold line breaks, but not lines that are each a full row.
+        lines = [line for line in row.source if line.strip()]
+        if len(row.cells) != width or all(line.count(delimiter) >= width - 1 for line in lines):
+            raise _open_quote(row.line, row.source[0])
+    if len(row.cells) != width:
+        remedy = (
+            f"Put quotes around cells that contain {delimiter!r}, and name every column."
+            if len(row.cells) > width
+            else "Complete the row, or remove it if it is a note."
+        )
+        raise InputError(
+            f"line {row.line} has {count(len(row.cells), 'cell')} "
+            f"({excerpt(row.cells)}) where the table has {width}. {remedy} If the layout was "
+            "misjudged, set the delimiter or skip_rows option."
+        )

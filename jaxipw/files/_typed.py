@@ -116,6 +116,26 @@ def _to_frame(table: Any) -> pd.DataFrame:
     return frame
 
 
+def read_stata(data: bytes, options: ReadOptions) -> pd.DataFrame:
+    # The value labels come last, and pandas does not notice their loss.
+    if data.startswith(b"<stata_dta>") and b"</stata_dta>" not in data[-64:]:
+        raise InputError(CUT_SHORT)
+    texts: Texts = {}
+    with library_errors("Stata file"), warnings.catch_warnings(record=True) as caught:
+        frame = _parse_stata(data, texts, convert_categoricals=False)
+    if (in_utf8 := decode_cells(texts, None)) is None and any(
+        issubclass(each.category, UnicodeWarning) for each in caught
+    ):
+        warn("Some text in the Stata file is not UTF-8 and was read as Latin-1. Check the labels.")
+    with library_errors("Stata file"):
+        if in_utf8 and in_utf8 != texts:
+            texts = in_utf8
+            frame = _parse_stata(data, texts, convert_categoricals=False)
+        frame = _restore_years(data, texts, frame)
+        labels = _value_labels(data, texts, frame)
+    return finish_typed(_with_value_labels(frame, labels, options), options)
+
+
 class _StataReader(StataReader):
     """Spells what is not ASCII as `texts` does, and adds to them pandas' reading of the rest.
 
@@ -139,26 +159,6 @@ def _parse_stata(data: bytes, texts: Texts, **settings: Any) -> pd.DataFrame:
         frame = reader.read()
         reader.value_labels()
         return frame
-
-
-def read_stata(data: bytes, options: ReadOptions) -> pd.DataFrame:
-    # The value labels come last, and pandas does not notice their loss.
-    if data.startswith(b"<stata_dta>") and b"</stata_dta>" not in data[-64:]:
-        raise InputError(CUT_SHORT)
-    texts: Texts = {}
-    with library_errors("Stata file"), warnings.catch_warnings(record=True) as caught:
-        frame = _parse_stata(data, texts, convert_categoricals=False)
-    if (in_utf8 := decode_cells(texts, None)) is None and any(
-        issubclass(each.category, UnicodeWarning) for each in caught
-    ):
-        warn("Some text in the Stata file is not UTF-8 and was read as Latin-1. Check the labels.")
-    with library_errors("Stata file"):
-        if in_utf8 and in_utf8 != texts:
-            texts = in_utf8
-            frame = _parse_stata(data, texts, convert_categoricals=False)
-        frame = _restore_years(data, texts, frame)
-        labels = _value_labels(data, texts, frame)
-    return finish_typed(with_value_labels(frame, labels, options), options)
 
 
 def _restore_years(data: bytes, texts: Texts, frame: pd.DataFrame) -> pd.DataFrame:
@@ -212,7 +212,7 @@ def read_spss(data: bytes, options: ReadOptions) -> pd.DataFrame:
         _check_portable(data, options)
     else:
         frame, labels = _decode_all(frame, labels, options.encoding or declared)
-    return finish_typed(with_value_labels(frame, labels, options), options)
+    return finish_typed(_with_value_labels(frame, labels, options), options)
 
 
 def _check_portable(data: bytes, options: ReadOptions) -> None:
@@ -380,7 +380,7 @@ def _decoder(values: list[Any], encoding: str | None) -> Callable[[Any], Any] | 
     return lambda value: spelling.get(value, value)
 
 
-def with_value_labels(
+def _with_value_labels(
     frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str] | None], options: ReadOptions
 ) -> pd.DataFrame:
     """The frame with labels in place of codes, in each column where that loses nothing.

@@ -46,10 +46,10 @@ Named = tuple[tuple[str, ...], Matrix]
 _BLOCK = 8192  # subjects at a time, so that they stay in cache
 _SERIAL_WORK = 200_000  # products past which OpenBLAS wakes its threads, which then spin
 _THIN = 64  # features up to which those threads cost more than they save
-ROUNDING = 4 * np.finfo(float).eps
+_ROUNDING = 4 * np.finfo(float).eps
 _COLLINEAR = 1e-7  # the share of a column's spread that the earlier columns must leave unexplained
 _SAFE_PIVOT = 1e-3  # a Gram matrix squares the condition number, so it is trusted only this far
-SAFE_SIZE = 1e100  # squares of larger numbers, summed, come close to overflow
+_SAFE_SIZE = 1e100  # squares of larger numbers, summed, come close to overflow
 
 
 def read_variable(column: Column, active: Mask | None, notes: list[str]) -> Variable:
@@ -181,7 +181,7 @@ class DesignMatrix:
         names, columns = self.makings.every_level()
         names = _distinct(names)
         rows = slice(None) if self._active is None else self._active
-        varies = [np.ptp(row[rows]) > ROUNDING * np.abs(row[rows]).max() for row in columns]
+        varies = [np.ptp(row[rows]) > _ROUNDING * np.abs(row[rows]).max() for row in columns]
         if all(varies):
             return names, columns
         return tuple(np.array(names, object)[varies]), columns[varies]
@@ -211,12 +211,12 @@ def make_design(
         )
     if len(names) == 1:
         return DesignMatrix(names, columns, np.eye(1), np.eye(1), makings, active)
-    moments = quick_moments(columns, active)
+    moments = _quick_moments(columns, active)
     if moments is None:
         _check_magnitudes(option, names, columns)
-        mean, root = careful_moments(columns, active)
-        keep = _independent(option, names[1:], mean, root, notes)
-        moments = mean[keep], triangle(root[:, keep])
+        mean, root = _careful_moments(columns, active)
+        keep = _columns_to_keep(option, names[1:], mean, root, notes)
+        moments = mean[keep], _triangle(root[:, keep])
         if len(keep) < len(mean):
             rows = [0, *(k + 1 for k in keep)]
             names, columns = tuple(names[k] for k in rows), columns[rows]
@@ -249,7 +249,7 @@ def _affine(linear: Square, mean: Vector) -> Square:
 
 def _check_magnitudes(option: str, names: Sequence[str], columns: Matrix) -> None:
     size = np.maximum(columns.max(axis=1), -columns.min(axis=1))
-    extreme = (size > SAFE_SIZE) | ((size > 0) & (size < 1 / SAFE_SIZE))
+    extreme = (size > _SAFE_SIZE) | ((size > 0) & (size < 1 / _SAFE_SIZE))
     if extreme.any():
         raise InputError(
             f"{option}: {names[extreme.argmax()]!r} has values of size {size[extreme][0]:.0e}, too "
@@ -257,11 +257,11 @@ def _check_magnitudes(option: str, names: Sequence[str], columns: Matrix) -> Non
         )
 
 
-def _independent(
+def _columns_to_keep(
     option: str, names: Sequence[str], mean: Vector, root: Square, notes: list[str]
 ) -> list[int]:
     """The columns to keep. The others are named in a note."""
-    keep, varies = independent(mean, root), varying(mean, root)
+    keep, varies = _independent(mean, root), _varying(mean, root)
     constant = [name for k, name in enumerate(names) if not varies[k]]
     collinear = [name for k, name in enumerate(names) if varies[k] and k not in keep]
     for lost, reason in (constant, "constant"), (collinear, "collinear with earlier columns"):
@@ -290,7 +290,7 @@ def _blocks(columns: Matrix, active: Mask | None, centre: Vector) -> Iterator[Ma
         yield block if active is None else block.compress(active[part], axis=1)
 
 
-def quick_moments(columns: Matrix, active: Mask | None) -> tuple[Vector, Square] | None:
+def _quick_moments(columns: Matrix, active: Mask | None) -> tuple[Vector, Square] | None:
     """The means and a Cholesky factor of the covariance, if the rank is beyond doubt."""
     gram = np.zeros((len(columns), len(columns)))
     with np.errstate(all="ignore"):
@@ -303,37 +303,37 @@ def quick_moments(columns: Matrix, active: Mask | None) -> tuple[Vector, Square]
         except np.linalg.LinAlgError:
             return None
         size, pivot = np.sqrt(gram.diagonal()), root.diagonal()
-        safe = (pivot > _SAFE_PIVOT * size) & (size * _COLLINEAR > ROUNDING * np.abs(centre))
-        safe &= (size < SAFE_SIZE) & (size > 1 / SAFE_SIZE)
+        safe = (pivot > _SAFE_PIVOT * size) & (size * _COLLINEAR > _ROUNDING * np.abs(centre))
+        safe &= (size < _SAFE_SIZE) & (size > 1 / _SAFE_SIZE)
     return ((centre + root[0])[1:], root[1:, 1:]) if safe.all() else None
 
 
-def triangle(matrix: np.ndarray) -> Square:
+def _triangle(matrix: np.ndarray) -> Square:
     """The R of a QR decomposition, with no negative number on its diagonal."""
     root = np.asarray(np.linalg.qr(matrix, mode="r"))
     return root * np.where(root.diagonal() < 0, -1, 1)[:, None]
 
 
-def careful_moments(columns: Matrix, active: Mask | None) -> tuple[Vector, Square]:
+def _careful_moments(columns: Matrix, active: Mask | None) -> tuple[Vector, Square]:
     """The same moments by QR, which resolves columns that are collinear or nearly so."""
     centre = _rough_centre(columns, active)
     root = np.zeros((len(columns), len(columns)))
     for block in _blocks(columns, active, centre):
-        root = triangle(np.concatenate([root.T, block], axis=1).T)
+        root = _triangle(np.concatenate([root.T, block], axis=1).T)
     root /= root[0, 0]
     return (centre + root[0])[1:], root[1:, 1:]
 
 
-def varying(mean: Vector, root: Square) -> Bool[np.ndarray, " feature"]:
+def _varying(mean: Vector, root: Square) -> Bool[np.ndarray, " feature"]:
     """The columns whose spread is more than the rounding error of their values."""
-    return np.linalg.norm(root, axis=0) > np.maximum(ROUNDING * np.abs(mean), 1 / SAFE_SIZE**1.5)
+    return np.linalg.norm(root, axis=0) > np.maximum(_ROUNDING * np.abs(mean), 1 / _SAFE_SIZE**1.5)
 
 
-def independent(mean: Vector, root: Square) -> list[int]:
+def _independent(mean: Vector, root: Square) -> list[int]:
     """The columns that add something to those before them."""
-    scale, varies = np.linalg.norm(root, axis=0), varying(mean, root)
+    scale, varies = np.linalg.norm(root, axis=0), _varying(mean, root)
     # A large offset leaves few digits for the spread, and what rounding leaves is not information.
-    noise = ROUNDING * np.abs(mean) / np.where(varies, scale, 1)
+    noise = _ROUNDING * np.abs(mean) / np.where(varies, scale, 1)
     basis, recipe = np.zeros_like(root), np.zeros_like(root)  # basis = recipe @ (root / scale).T
     keep: list[int] = []
     for k in np.flatnonzero(varies).tolist():

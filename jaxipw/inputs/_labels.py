@@ -40,7 +40,7 @@ Codes = Int[np.ndarray, " row"]
 
 _DENSE_RANGE = 4096
 
-BLANK = ""  # the label of a missing event, where that means censored
+_BLANK = ""  # the label of a missing event, where that means censored
 
 _MOST_NUMBERED_ARMS = 20
 _MOST_FRACTIONS = 10
@@ -314,7 +314,7 @@ def read_outcomes(column: Column, most: int, noun: str, notes: list[str]) -> Lab
             known = read_outcomes(column.take(~blank, rows), most, noun, notes)
             codes[~blank], values = known.codes, known.values
         codes[blank] = len(values)
-        return Labels(codes, (*values, BLANK))
+        return Labels(codes, (*values, _BLANK))
 
     def check(values: Values) -> None:
         if _is_measurement(column, values, 2 * most) or len(values) > 2 * most:
@@ -334,12 +334,12 @@ def too_many(column: Column, values: Values, most: int, noun: str) -> InputError
 
 
 def censoring_codes(censored: Any, column: Column, notes: list[str]) -> list[Any]:
-    """With `BLANK` in place of whatever would be a missing value in the column."""
+    """With `_BLANK` in place of whatever would be a missing value in the column."""
     if censored is None:
         return []
     censored = limits.bounded("censored", censored)
     given = list(censored) if pd.api.types.is_list_like(censored) else [censored]
-    spellings = {BLANK} if column.verbatim else MISSING_SPELLINGS
+    spellings = {_BLANK} if column.verbatim else MISSING_SPELLINGS
     texts = {trim(code) for code in given if isinstance(code, str)}
 
     def is_blank(code: Any) -> bool:
@@ -347,16 +347,16 @@ def censoring_codes(censored: Any, column: Column, notes: list[str]) -> list[Any
 
     if not any(map(is_blank, given)):
         return given
-    if unnamed := [text for text in column.spellings if text not in {BLANK, *texts}]:
+    if unnamed := [text for text in column.spellings if text not in {_BLANK, *texts}]:
         notes.append(
             f"{column} has {listing(unnamed)}, which counts as blank and so as censored. If it "
             "stands for an unknown outcome, remove those rows."
         )
-    return [*(code for code in given if not is_blank(code)), BLANK]
+    return [*(code for code in given if not is_blank(code)), _BLANK]
 
 
 def has_blank(codes: list[Any]) -> bool:
-    return any(isinstance(code, str) and code == BLANK for code in codes)
+    return any(isinstance(code, str) and code == _BLANK for code in codes)
 
 
 def _check_namesakes(

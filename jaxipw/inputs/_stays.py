@@ -139,7 +139,7 @@ def _by_subject(request: TableRequest) -> TableRequest:
 
 def _read_stays(request: TableRequest) -> Stays:
     start, stop, unit = read_interval(request["start"], request["stop"])
-    state, next_state, states = read_states(request)
+    state, next_state, states = _read_states(request)
     given = Stays(request.rows.subject, start, stop, state, next_state, states, unit)
     ties = Ties.among(start, stop)
     merged = replace(given, start=ties.merge(start), stop=ties.merge(stop), ties=ties)
@@ -211,7 +211,7 @@ def _join_pieces(stays: Stays) -> Stays:
 
 def _renumber(stays: Stays) -> Stays:
     initial = stays.state[np.diff(stays.subject, prepend=-1) > 0]
-    order = natural_order(stays.state, stays.next_state, initial, len(stays.states))
+    order = _natural_order(stays.state, stays.next_state, initial, len(stays.states))
     position = np.append(np.argsort(order), -1).astype(np.int32)
     states = tuple(stays.states[k] for k in order)
     return replace(
@@ -244,7 +244,7 @@ def _changes(column: Column, own: Codes, notes: list[str]) -> Mask:
     return changes
 
 
-def read_states(request: TableRequest) -> tuple[Codes, Codes, tuple[Any, ...]]:
+def _read_states(request: TableRequest) -> tuple[Codes, Codes, tuple[Any, ...]]:
     """Each row's state and next state (-1 if censored), as positions in one tuple of labels."""
     column, notes = request["event"], request.notes
     occupied = read_outcomes(request["state"], limits.MAX_STATES, "state", notes)
@@ -299,7 +299,7 @@ def _same_state(
     return None
 
 
-def natural_order(state: Codes, next_state: Codes, initial: Codes, size: int) -> list[int]:
+def _natural_order(state: Codes, next_state: Codes, initial: Codes, size: int) -> list[int]:
     """Sources first, then states by their distance from a source, and absorbing states last."""
     moved = next_state >= 0
     leads = np.zeros((size, size), bool)

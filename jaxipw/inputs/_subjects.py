@@ -140,7 +140,7 @@ def _check_arms_have_weight(request: TableRequest, arms: Labels, active: Mask | 
         raise InputError(f"{_all_weightless(request, empty)} {_RESTORE}")
 
 
-def note_arms_without_weight(request: TableRequest, counted: TableRequest) -> None:
+def _note_arms_without_weight(request: TableRequest, counted: TableRequest) -> None:
     """Say which arms went with the rows of weight 0. That is an error if only one is left."""
     seen, left = (_arms_in(each["treatment"]) for each in (request, counted))
     if empty := [arm for arm in seen if arm not in left and not _is_respelt(arm, left)]:
@@ -211,7 +211,8 @@ def read_counted(
     weightless = request.weightless()
     counted, dropped = counted_part(request)
     if weightless is not None:
-        note_arms_without_weight(request, counted)
+        _note_arms_without_weight(request, counted)
+    subjects: Subjects
     try:
         subjects, course = read(counted)
     except InputError as error:
@@ -222,12 +223,10 @@ def read_counted(
         with suppress(InputError):
             whole = _with_weightless(request, counted, weightless)
             subjects, course = _fuller((subjects, course), read(whole), weightless)
-    subjects = replace(
-        subjects, notes=tuple(dict.fromkeys(filter(None, (dropped, *subjects.notes))))
-    )
-    for note in subjects.notes:
+    notes = tuple(dict.fromkeys(filter(None, (dropped, *subjects.notes))))
+    for note in notes:
         warn(note)
-    return subjects, course
+    return replace(subjects, notes=notes), course
 
 
 def counted_part(request: TableRequest) -> tuple[TableRequest, str]:

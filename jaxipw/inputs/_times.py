@@ -28,26 +28,6 @@ _MERE_ROUNDING = 1e-3  # of the tolerance. A longer interval was made short on p
 _NONE = np.zeros(0)
 
 
-def read_durations(column: Column) -> tuple[Floats, str | None]:
-    """Times since the start of follow-up, and their unit if the column has one."""
-    values = read_numbers(column)
-    if values.dtype == bool:
-        raise InputError(f"{column} holds True and False, but lengths of time are needed.")
-    if values.min() < 0:
-        raise column.refuse(values < 0, "negative times", "Count time from the start of follow-up.")
-    return _widen(values), "days" if column.kind == "duration" else None
-
-
-def _widen(values: np.ndarray) -> Floats:
-    """A float64 copy. A time typed as 0.1 and kept in single precision must not fall after 0.1."""
-    wide = np.add(values, 0.0, dtype=float)  # the sum also turns -0.0 into 0.0
-    if values.dtype == np.float32:
-        for decimals in range(5):
-            if np.array_equal((typed := wide.round(decimals)).astype(np.float32), values):
-                return typed
-    return wide
-
-
 def as_times(
     times: Any, time_unit: str | None, option: str = "times"
 ) -> Float[np.ndarray, " time"]:
@@ -105,6 +85,26 @@ def _check_times(option: str, column: Column, series: pd.Series) -> None:
     if bad.any():
         odd = series.iloc[bad.argmax()]
         raise InputError(f"{option} must be finite and not negative, but it holds {show(odd)}.")
+
+
+def read_durations(column: Column) -> tuple[Floats, str | None]:
+    """Times since the start of follow-up, and their unit if the column has one."""
+    values = read_numbers(column)
+    if values.dtype == bool:
+        raise InputError(f"{column} holds True and False, but lengths of time are needed.")
+    if values.min() < 0:
+        raise column.refuse(values < 0, "negative times", "Count time from the start of follow-up.")
+    return _widen(values), "days" if column.kind == "duration" else None
+
+
+def _widen(values: np.ndarray) -> Floats:
+    """A float64 copy. A time typed as 0.1 and kept in single precision must not fall after 0.1."""
+    wide = np.add(values, 0.0, dtype=float)  # the sum also turns -0.0 into 0.0
+    if values.dtype == np.float32:
+        for decimals in range(5):
+            if np.array_equal((typed := wide.round(decimals)).astype(np.float32), values):
+                return typed
+    return wide
 
 
 def read_interval(start: Column, stop: Column) -> tuple[Floats, Floats, str | None]:

@@ -47,7 +47,7 @@ _ESTIMATE = ("estimate", "lower", "upper")
 _BAND = ("band_lower", "band_upper")
 _SCALES = ("difference", "ratio")
 
-OUTLINE: dict[str, Any] = {"linewidth": 0.9, "linestyle": (0, (1, 1.3))}
+_OUTLINE: dict[str, Any] = {"linewidth": 0.9, "linestyle": (0, (1, 1.3))}
 _FEW_POINTS = 13
 
 AtRisk = Callable[[Floats], pd.DataFrame]
@@ -96,7 +96,7 @@ def curves(
         raise InputError("`at_risk` must be a function of the times, such as `fit.at_risk`.")
     limits = _limit_keys(table, level)
     look = Look(colors, percent, xlim, ylim, xticks, figsize)
-    panels = draw_panels(table, ax, limits, legend_title, look, steps=steps, at_risk=at_risk)
+    panels = _draw_panels(table, ax, limits, legend_title, look, steps=steps, at_risk=at_risk)
     return panels.finish(xlabel, look.with_unit(ylabel, None), legend_title=legend_title)
 
 
@@ -132,7 +132,7 @@ def contrast(
     one_of("scale", scale, _SCALES)
     limits = _limit_keys(table, level)
     look = Look(colors, percent, xlim, ylim, xticks, figsize)
-    panels = draw_panels(table, ax, limits, legend_title, look, steps=steps, scale=scale)
+    panels = _draw_panels(table, ax, limits, legend_title, look, steps=steps, scale=scale)
     return panels.finish(xlabel, _ylabel(ylabel, scale, look), legend_title=legend_title)
 
 
@@ -182,7 +182,7 @@ def intervals(
     table = corrected.assign(band_lower=naive["lower"].array, band_upper=naive["upper"].array)
     limits = _limit_keys(table, level, ("corrected interval", "naive interval"))
     look = Look(colors, percent, xlim, ylim, xticks, figsize)
-    panels = draw_panels(table, ax, limits, legend_title, look, steps=steps, scale=scale)
+    panels = _draw_panels(table, ax, limits, legend_title, look, steps=steps, scale=scale)
     return panels.finish(xlabel, _ylabel(ylabel, scale, look), legend_title=legend_title)
 
 
@@ -196,7 +196,7 @@ def _limit_keys(
     if table["lower"].notna().any():
         keys.append((Patch(color=INK, alpha=0.18, linewidth=0), shaded))
     if table[present(table, *_BAND)].notna().any(axis=None):
-        keys.append((Line2D([], [], color=INK, **OUTLINE), dotted))
+        keys.append((Line2D([], [], color=INK, **_OUTLINE), dotted))
     return keys
 
 
@@ -213,7 +213,7 @@ def _ylabel(ylabel: str | None, scale: str | None, look: Look) -> str:
     return look.with_unit(usual if ylabel is None else ylabel, scale)
 
 
-def draw_panels(
+def _draw_panels(
     table: pd.DataFrame,
     target: Target,
     limits: list[Entry],
@@ -257,7 +257,7 @@ def draw_panels(
     if at_risk is not None:
         arms = {key: title_of(series, key) for key in keys}  # a bare 0 would read as a count
         outcomes = [dict(zip(outcome, key, strict=True)) for key in cells]
-        add_risk_tables(panels, outcomes, at_risk, arms, span)
+        _add_risk_tables(panels, outcomes, at_risk, arms, span)
     return panels
 
 
@@ -271,7 +271,7 @@ def draw_curve(ax: Axes, path: Polyline, look: Style, name: str, shade: float = 
     ax.fill_between(time, lower, upper, color=look.colour, alpha=shade, linewidth=6 if alone else 0)
     for limit in outlines:
         if np.isfinite(limit).any():
-            ax.plot(time, limit, color=look.colour, marker="_" if alone else "", **OUTLINE)
+            ax.plot(time, limit, color=look.colour, marker="_" if alone else "", **_OUTLINE)
 
 
 def _path(rows: pd.DataFrame, scale: str | None, steps: bool, look: Look) -> Polyline:
@@ -299,7 +299,7 @@ def _limit(ax: Axes, y_range: Range, paths: Sequence[Polyline], look: Look) -> N
         warn(f"With percent=True, ylim is in percent too, so the axis ends at {top:g}%.")
 
 
-def add_risk_tables(
+def _add_risk_tables(
     panels: Panels,
     outcomes: Sequence[dict[str, Any]],
     at_risk: AtRisk,

@@ -50,6 +50,17 @@ def style(index: int) -> Style:
     return Style(*(cycle[index % len(cycle)] for cycle in cycles))
 
 
+def styles_of(keys: Sequence[Key], series: Sequence[str], colors: Any) -> dict[Key, Style]:
+    """An arm keeps the style that it has among the curves, where the reference comes first."""
+    usual = [style(index + ("reference" in series)) for index in range(len(keys))]
+    usual = [Style(INK)] if len(keys) == 1 else usual
+    chosen = colours_of(colors, [key[0] for key in keys])
+    return {
+        key: own if colour is None else own._replace(colour=colour)
+        for key, own, colour in zip(keys, usual, chosen, strict=True)
+    }
+
+
 class Look(NamedTuple):
     colors: Any = None
     percent: bool = False
@@ -154,17 +165,6 @@ def _is_number(value: Any) -> bool:
     """NumPy counts a duration among the integers."""
     is_real = isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
     return is_real and bool(abs(value) < 1e300)
-
-
-def styles_of(keys: Sequence[Key], series: Sequence[str], colors: Any) -> dict[Key, Style]:
-    """An arm keeps the style that it has among the curves, where the reference comes first."""
-    usual = [style(index + ("reference" in series)) for index in range(len(keys))]
-    usual = [Style(INK)] if len(keys) == 1 else usual
-    chosen = colours_of(colors, [key[0] for key in keys])
-    return {
-        key: own if colour is None else own._replace(colour=colour)
-        for key, own, colour in zip(keys, usual, chosen, strict=True)
-    }
 
 
 def round_ticks(bins: int = 6) -> ticker.Locator:

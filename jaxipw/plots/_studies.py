@@ -34,8 +34,8 @@ from jaxipw.plots._tables import (
     with_level,
 )
 
-Z = 1.96
-BARS = "Bars: ±1.96 Monte Carlo standard errors"
+_Z = 1.96
+_BARS = "Bars: ±1.96 Monte Carlo standard errors"
 _THIN: dict[str, Any] = {"color": "0.55", "linewidth": 0.4, "alpha": 0.5}
 _TRUTH: dict[str, Any] = {"color": INK, "linewidth": 1.8, "zorder": 4}
 
@@ -69,14 +69,14 @@ def coverage(
         panel.axhline(level, **GUIDE)
         for slot, look, (time, share, error) in cell:
             shift = 0.6 * gap * (slot - (count - 1) / 2) / count  # so that bars do not coincide
-            bars = np.minimum(Z * error, [share, 1 - share])
-            panel.errorbar(time + shift, share, bars, **marks(look))
+            bars = np.minimum(_Z * error, [share, 1 - share])
+            panel.errorbar(time + shift, share, bars, **_marks(look))
         panel.xaxis.set_major_locator(round_ticks(8))
         if len(times) <= 10 and gap >= np.ptp(times) / 10:
             panel.set_xticks(times, [f"{time:g}" for time in times])
         panel.yaxis.set_major_locator(round_ticks())
     panels.legend.append((Line2D([], [], **GUIDE), nominal))
-    return panels.finish(xlabel, "Coverage", legend_title=BARS)
+    return panels.finish(xlabel, "Coverage", legend_title=_BARS)
 
 
 @documented
@@ -97,7 +97,7 @@ def standard_errors(
     panels, cells, _ = _procedures(summary, ax, by, "se", "sd")
     for panel, cell in zip(panels, cells, strict=True):
         for _, look, (_, se, se_error, sd, sd_error) in cell:
-            panel.errorbar(sd, se, Z * se_error, Z * sd_error, linestyle="", **marks(look))
+            panel.errorbar(sd, se, _Z * se_error, _Z * sd_error, linestyle="", **_marks(look))
         limits = [*panel.get_xlim(), *panel.get_ylim()]
         span = min(limits), max(limits)
         panel.axline((span[0], span[0]), (span[1], span[1]), **GUIDE)
@@ -105,7 +105,7 @@ def standard_errors(
         for axis in (panel.xaxis, panel.yaxis):
             axis.set_major_locator(round_ticks(5))
     panels.legend.append((Line2D([], [], **GUIDE), "Equality"))
-    return panels.finish("Standard deviation", "Mean standard error", legend_title=BARS)
+    return panels.finish("Standard deviation", "Mean standard error", legend_title=_BARS)
 
 
 @documented
@@ -148,7 +148,7 @@ def replicates(
     ]
     true = [_from_origin(truths[key], start, "truth") for key in cells]
     example = Style(style(1).colour, style(1).dashes) if {"lower", "upper"} <= {*table} else None
-    panels = panels_of(columns, list(cells), ax)
+    panels = _panels_of(columns, list(cells), ax)
     for panel, cell, cloud, line in zip(panels, cells.values(), clouds, true, strict=True):
         panel.add_collection(LineCollection(cloud, zorder=0.9, **_THIN))
         panel.plot(*line, label="Truth", **_TRUTH)
@@ -187,7 +187,7 @@ def _panel_columns(table: pd.DataFrame) -> list[str]:
     return arm + present(table, *PANELS)
 
 
-def panels_of(columns: list[str], keys: list[Key], ax: Target, sharey: bool = False) -> Panels:
+def _panels_of(columns: list[str], keys: list[Key], ax: Target, sharey: bool = False) -> Panels:
     """A row for each arm, where arms have several causes."""
     per_arm = len(keys) // len({key[:1] for key in keys})
     titles = [title_of(columns, key) for key in keys]
@@ -210,15 +210,15 @@ def _procedures(
         [(i, looks[key], by_time(cell[key], *values)) for i, key in enumerate(drawn) if key in cell]
         for cell in cells.values()
     ]
-    panels = panels_of(columns, list(cells), ax, sharey)
+    panels = _panels_of(columns, list(cells), ax, sharey)
     for key in keys:
-        handle = Line2D([], [], linestyle="", **(marks(looks[key]) if key in drawn else {}))
+        handle = Line2D([], [], linestyle="", **(_marks(looks[key]) if key in drawn else {}))
         note = "" if key in drawn else " (not available)"
         panels.legend.append((handle, label(key[0], "procedure") + note))
     return panels, series, max(len(drawn), 1)
 
 
-def marks(look: Style) -> dict[str, Any]:
+def _marks(look: Style) -> dict[str, Any]:
     """Hollow markers, because procedures often agree and would hide one another."""
     marker = {"marker": look.marker, "markersize": 4.5, "markerfacecolor": "none"}
     return {"color": look.colour, "linewidth": 0.8, **marker}
@@ -240,7 +240,7 @@ def small_multiples(
         values.sort()
     cells, keys = grid(summary, by, ["procedure"])
     looks = {key: style(index) for index, key in enumerate(keys)}
-    panels = panels_of(by, list(cells), ax, sharey=True)
+    panels = _panels_of(by, list(cells), ax, sharey=True)
     for panel, cell in zip(panels, cells.values(), strict=True):
         if guide is not None:
             panel.axhline(guide, **GUIDE)
@@ -248,25 +248,25 @@ def small_multiples(
             place = np.array([values.index(value) for value in rows[x]])
             order, shift = np.argsort(place), 0.3 * ((keys.index(key) + 0.5) / len(keys) - 0.5)
             value, error = (floats_of(rows, name)[order] for name in (measure, f"{measure}_mcse"))
-            look = {"linestyle": looks[key].dashes, **marks(looks[key])}
-            panel.errorbar(place[order] + shift, value, Z * error, **look)
+            look = {"linestyle": looks[key].dashes, **_marks(looks[key])}
+            panel.errorbar(place[order] + shift, value, _Z * error, **look)
         step = -(-len(values) // 8)
         panel.set_xticks(range(0, len(values), step), [label(value) for value in values[::step]])
         panel.set_xlim(-0.4, len(values) - 0.6)
         literal(*panel.get_xticklabels())
         panel.yaxis.set_major_locator(round_ticks())
     panels.legend += [
-        (Line2D([], [], linestyle=look.dashes, **marks(look)), key[0])
+        (Line2D([], [], linestyle=look.dashes, **_marks(look)), key[0])
         for key, look in looks.items()
     ]
     xlabel = {"n": "Sample size", "time": "Time"}.get(x, x)
-    return panels.finish(xlabel, title, legend_title=f"{where}\n{BARS}")
+    return panels.finish(xlabel, title, legend_title=f"{where}\n{_BARS}")
 
 
 def zipper(table: pd.DataFrame, by: list[str], where: str, level: float, ax: Target) -> AxesArray:
     """Intervals are ranked by the share of their margin that it takes to reach the truth."""
     cells = split(table, by)
-    panels = panels_of(by, list(cells), ax, sharey=True)
+    panels = _panels_of(by, list(cells), ax, sharey=True)
     colours = style(6).colour, style(1).colour
     for panel, rows in zip(panels, cells.values(), strict=True):
         values = np.stack(

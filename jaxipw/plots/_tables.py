@@ -142,8 +142,8 @@ def vertices_within(path: Polyline, window: tuple[float, float], *, steps: bool)
 
 def _at(path: Polyline, following: int, time: float, steps: bool) -> Polyline:
     before, after = path[:, following - 1], path[:, following]
-    share = (time - before[0]) / (after[0] - before[0])
-    point = before + share * (after - before) * (not steps)
+    share = 0.0 if steps else (time - before[0]) / (after[0] - before[0])
+    point = before + share * (after - before)
     return np.append(time, point[1:])[:, None]
 
 

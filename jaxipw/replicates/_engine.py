@@ -30,13 +30,136 @@ _BUFFER_REPLICATES = 1024
 _loops = Memo(size=64)
 _programs = Memo(size=256, of_programs=True)
 
-DEFAULT_MEMORY = 512_000_000
+_DEFAULT_MEMORY = 512_000_000
 # On a CPU, a chunk whose working set leaves the cache is slower than several that fit.
 CPU_CHUNK_BYTES = 4_000_000
 # On a CPU the chunk size ignores the number of replicates, so that another number compiles nothing.
 # This cap bounds the padding that a short run of a small task pays for that.
 _CPU_CHUNK_REPLICATES = 64
 _ACCELERATOR_CHUNK_REPLICATES = 2**14
+
+
+class Machine(NamedTuple):
+    """What some workers have between them."""
+
+    platform: str
+    threads: int
+    usual_memory: float = _DEFAULT_MEMORY
+
+    @classmethod
+    def of(cls, devices: Sequence[Any], threads: int) -> "Machine":
+        platform = str(devices[0].platform)
+        if platform == "cpu":
+            return cls(platform, threads)
+        room = sum((device.memory_stats() or {}).get("bytes_limit", 0) for device in devices)
+        return cls(platform, threads, room / 2 or _DEFAULT_MEMORY)
+
+
+class Assignment(NamedTuple):
+    """A job as a worker gets it."""
+
+    task: Task
+    shared: PyTree
+    seed: int | None
+    kind: int  # equal for jobs that share a program
+    chunk: int
+    memory: float | None  # that a compiled chunk may need, unless the user chose its size
+
+
+class Finished(NamedTuple):
+    outputs: Outputs
+    seconds: float  # of computing, without compiling or waiting
+
+
+def assign(
+    jobs: Sequence[Job], resources: Resources, machine: Machine
+) -> tuple[list[Assignment], int]:
+    """The jobs as workers get them, and how many threads can each hold a chunk of any job."""
+    sizes = [divide(resources, machine, job.bytes_per_replicate, job.replicates) for job in jobs]
+    threads = min(threads for _, threads in sizes)
+    each = None if resources.chunk_size else (resources.memory or machine.usual_memory) / threads
+    kinds: dict[Any, int] = {}
+    assignments = []
+    for job, (chunk, _) in zip(jobs, sizes, strict=True):
+        kind = kinds.setdefault((_kind_of(job.task, job.shared), chunk), len(kinds))
+        assignments.append(Assignment(job.task, job.shared, job.seed, kind, chunk, each))
+    return assignments, threads
+
+
+def divide(resources: Resources, machine: Machine, cost: float, replicates: int) -> tuple[int, int]:
+    """The chunk size, and how many threads can each hold one, if a replicate costs so much."""
+    memory, cost = resources.memory or machine.usual_memory, max(cost, 1)
+    fitting = memory / machine.threads / cost
+    if resources.chunk_size:
+        chunk = min(int(resources.chunk_size), replicates)
+    elif machine.platform == "cpu":  # a power of 2 fills the vector registers
+        chunk = _power_of_two(min(fitting, CPU_CHUNK_BYTES / cost, _CPU_CHUNK_REPLICATES))
+    else:  # every device gets work, and little of it is padding
+        share = _power_of_two(2 * -(-replicates // machine.threads) - 1)
+        while share > 1 and share * (machine.threads - 1) >= replicates:
+            share //= 2
+        chunk = _power_of_two(min(fitting, share, _ACCELERATOR_CHUNK_REPLICATES))
+    return chunk, max(1, min(int(memory / (chunk * cost)), machine.threads))
+
+
+def _power_of_two(most: float) -> int:
+    """The largest that is at most so much, or 1."""
+    return 1 << (max(int(most), 1).bit_length() - 1)
+
+
+class Engine:
+    """Computes spans of some jobs for up to `threads` callers at once, spread over `devices`."""
+
+    def __init__(self, jobs: Sequence[Assignment], threads: int, devices: Sequence[Any]) -> None:
+        self._jobs = jobs
+        self._chunks = {job.kind: job.chunk for job in jobs}  # which shrink if memory is short
+        self._placed, self._programs = (Memo(size=len(jobs) * len(devices)) for _ in range(2))
+        # A caller holds a seat while it computes, which keeps any executor within the budget.
+        self._seats: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for seat in range(threads):
+            self._seats.put(devices[seat % len(devices)])
+
+    def compute(self, index: int, span: range) -> Finished:
+        device, job = self._seats.get(), self._jobs[index]
+        try:
+            shared = self._placed.get((index, device), lambda: _place(job.shared, device))
+            while (finished := self._attempt(job, span, shared, device)) is None:
+                pass
+            return finished
+        finally:
+            self._seats.put(device)
+
+    def _attempt(
+        self, job: Assignment, span: range, shared: PyTree, device: Any
+    ) -> Finished | None:
+        """None if the chunk needs too much memory. It is then smaller from now on."""
+        chunk, shrink = self._chunks[job.kind], 2.0
+
+        def prepare() -> tuple[Program, int]:
+            program = _program_for(job.task, job.seed is not None, chunk, shared, device)
+            return program, program.working_bytes
+
+        try:
+            program, needed = self._programs.get((job.kind, chunk, device), prepare)
+            if chunk == 1 or job.memory is None or needed <= job.memory:
+                began = time.perf_counter()
+                outputs = program(job.seed or 0, span, shared)
+                return Finished(outputs, time.perf_counter() - began)
+            shrink = needed / job.memory
+        except jax.errors.JaxRuntimeError as error:
+            if chunk == 1 or not _is_out_of_memory(error):
+                raise
+        self._chunks[job.kind] = min(self._chunks[job.kind], _power_of_two(chunk / shrink))
+        return None
+
+
+def _place(shared: PyTree, device: Any) -> PyTree:
+    with pinned_settings():
+        return jax.device_put(shared, device)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
 
 
 class Program:
@@ -52,7 +175,7 @@ class Program:
         leaves, structure = jax.tree.flatten(shared)
         # Devices share one loop, and so its trace.
         loop = _loops.get(
-            (kind_of(task, shared), is_random, chunk),
+            (_kind_of(task, shared), is_random, chunk),
             lambda: _loop_over_chunks(task, is_random, chunk),
         )
         loop = without_deadlock(loop, device.platform)
@@ -87,14 +210,14 @@ class Program:
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def program_for(task: Task, is_random: bool, chunk: int, shared: PyTree, device: Any) -> Program:
+def _program_for(task: Task, is_random: bool, chunk: int, shared: PyTree, device: Any) -> Program:
     """Compile `task`, unless an equal task has been compiled for these shapes and this device."""
     with pinned_settings():
-        key = kind_of(task, shared), is_random, chunk, device, settings()
+        key = _kind_of(task, shared), is_random, chunk, device, settings()
         return _programs.get(key, lambda: Program(task, is_random, chunk, shared, device))
 
 
-def kind_of(task: Task, shared: PyTree) -> Hashable:
+def _kind_of(task: Task, shared: PyTree) -> Hashable:
     """Jobs of one kind share their programs."""
     leaves, structure = jax.tree.flatten(shared)
     return task, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
@@ -136,126 +259,3 @@ def _empty_buffers(outputs: dict[str, jax.ShapeDtypeStruct], chunk: int) -> dict
         name: jnp.zeros((chunks * chunk, *output.shape[1:]), output.dtype)
         for name, output in outputs.items()
     }
-
-
-class Machine(NamedTuple):
-    """What some workers have between them."""
-
-    platform: str
-    threads: int
-    usual_memory: float = DEFAULT_MEMORY
-
-    @classmethod
-    def of(cls, devices: Sequence[Any], threads: int) -> "Machine":
-        platform = str(devices[0].platform)
-        if platform == "cpu":
-            return cls(platform, threads)
-        room = sum((device.memory_stats() or {}).get("bytes_limit", 0) for device in devices)
-        return cls(platform, threads, room / 2 or DEFAULT_MEMORY)
-
-
-class Assignment(NamedTuple):
-    """A job as a worker gets it."""
-
-    task: Task
-    shared: PyTree
-    seed: int | None
-    kind: int  # equal for jobs that share a program
-    chunk: int
-    memory: float | None  # that a compiled chunk may need, unless the user chose its size
-
-
-def assign(
-    jobs: Sequence[Job], resources: Resources, machine: Machine
-) -> tuple[list[Assignment], int]:
-    """The jobs as workers get them, and how many threads can each hold a chunk of any job."""
-    sizes = [divide(resources, machine, job.bytes_per_replicate, job.replicates) for job in jobs]
-    threads = min(threads for _, threads in sizes)
-    each = None if resources.chunk_size else (resources.memory or machine.usual_memory) / threads
-    kinds: dict[Any, int] = {}
-    assignments = []
-    for job, (chunk, _) in zip(jobs, sizes, strict=True):
-        kind = kinds.setdefault((kind_of(job.task, job.shared), chunk), len(kinds))
-        assignments.append(Assignment(job.task, job.shared, job.seed, kind, chunk, each))
-    return assignments, threads
-
-
-def divide(resources: Resources, machine: Machine, cost: float, replicates: int) -> tuple[int, int]:
-    """The chunk size, and how many threads can each hold one, if a replicate costs so much."""
-    memory, cost = resources.memory or machine.usual_memory, max(cost, 1)
-    fitting = memory / machine.threads / cost
-    if resources.chunk_size:
-        chunk = min(int(resources.chunk_size), replicates)
-    elif machine.platform == "cpu":  # a power of 2 fills the vector registers
-        chunk = power_of_two(min(fitting, CPU_CHUNK_BYTES / cost, _CPU_CHUNK_REPLICATES))
-    else:  # every device gets work, and little of it is padding
-        share = power_of_two(2 * -(-replicates // machine.threads) - 1)
-        while share > 1 and share * (machine.threads - 1) >= replicates:
-            share //= 2
-        chunk = power_of_two(min(fitting, share, _ACCELERATOR_CHUNK_REPLICATES))
-    return chunk, max(1, min(int(memory / (chunk * cost)), machine.threads))
-
-
-def power_of_two(most: float) -> int:
-    """The largest that is at most so much, or 1."""
-    return 1 << (max(int(most), 1).bit_length() - 1)
-
-
-class Finished(NamedTuple):
-    outputs: Outputs
-    seconds: float  # of computing, without compiling or waiting
-
-
-class Engine:
-    """Computes spans of some jobs for up to `threads` callers at once, spread over `devices`."""
-
-    def __init__(self, jobs: Sequence[Assignment], threads: int, devices: Sequence[Any]) -> None:
-        self._jobs = jobs
-        self._chunks = {job.kind: job.chunk for job in jobs}  # which shrink if memory is short
-        self._placed, self._programs = (Memo(size=len(jobs) * len(devices)) for _ in range(2))
-        # A caller holds a seat while it computes, which keeps any executor within the budget.
-        self._seats: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        for seat in range(threads):
-            self._seats.put(devices[seat % len(devices)])
-
-    def compute(self, index: int, span: range) -> Finished:
-        device, job = self._seats.get(), self._jobs[index]
-        try:
-            shared = self._placed.get((index, device), lambda: _place(job.shared, device))
-            while (finished := self._attempt(job, span, shared, device)) is None:
-                pass
-            return finished
-        finally:
-            self._seats.put(device)
-
-    def _attempt(
-        self, job: Assignment, span: range, shared: PyTree, device: Any
-    ) -> Finished | None:
-        """None if the chunk needs too much memory. It is then smaller from now on."""
-        chunk, shrink = self._chunks[job.kind], 2.0
-
-        def prepare() -> tuple[Program, int]:
-            program = program_for(job.task, job.seed is not None, chunk, shared, device)
-            return program, program.working_bytes
-
-        try:
-            program, needed = self._programs.get((job.kind, chunk, device), prepare)
-            if chunk == 1 or job.memory is None or needed <= job.memory:
-                began = time.perf_counter()
-                outputs = program(job.seed or 0, span, shared)
-                return Finished(outputs, time.perf_counter() - began)
-            shrink = needed / job.memory
-        except jax.errors.JaxRuntimeError as error:
-            if chunk == 1 or not _is_out_of_memory(error):
-                raise
-        self._chunks[job.kind] = min(self._chunks[job.kind], power_of_two(chunk / shrink))
-        return None
-
-
-def _place(shared: PyTree, device: Any) -> PyTree:
-    with pinned_settings():
-        return jax.device_put(shared, device)
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()

@@ -18,8 +18,8 @@ import numpy as np
 from jaxipw._util.errors import InputError
 from jaxipw.replicates._job import Outputs
 
-FORMAT = "jaxipw-checkpoint"
-VERSION = 1
+_FORMAT = "jaxipw-checkpoint"
+_VERSION = 1
 # The same function gives results that differ in the last bits from one machine to another.
 _PROBE_TOLERANCE = 1e-9
 
@@ -45,17 +45,17 @@ class Manifest(NamedTuple):
         try:
             fields = json.loads(path.read_bytes())
             name, version = fields["format"], fields["version"]
-            if name == FORMAT and version == VERSION:
+            if name == _FORMAT and version == _VERSION:
                 manifest = cls(fields["seed"], fields["settings"])
                 if manifest.checksum() == fields["checksum"]:
                     return manifest
-            newer = name == FORMAT and version > VERSION
+            newer = name == _FORMAT and version > _VERSION
         except (ValueError, KeyError, TypeError):
             newer = False
         if newer:
             raise InputError(
                 f"The checkpoint {str(path.parent)!r} has format version {version}, and this "
-                f"release reads up to version {VERSION}. Upgrade jaxipw, or choose another folder."
+                f"release reads up to version {_VERSION}. Upgrade jaxipw, or choose another folder."
             )
         raise InputError(
             f"{str(path)!r} is damaged, or is not the manifest of a jaxipw checkpoint. "
@@ -63,7 +63,7 @@ class Manifest(NamedTuple):
         )
 
     def encode(self) -> bytes:
-        fields = {"format": FORMAT, "version": VERSION, **self._asdict()}
+        fields = {"format": _FORMAT, "version": _VERSION, **self._asdict()}
         return (json.dumps({**fields, "checksum": self.checksum()}, indent=2) + "\n").encode()
 
     def checksum(self) -> str:

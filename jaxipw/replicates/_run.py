@@ -125,7 +125,7 @@ def _compute(
     total = done + sum(map(len, chain(*counted)))
     with (
         _workers(resources, jobs) as workers,
-        progress_bar(resources.progress, label, done=int(done), total=int(total)) as advance,
+        _progress_bar(resources.progress, label, done=int(done), total=int(total)) as advance,
         closing(compute_spans(workers, spans)) as batches,
     ):
         for ended in batches:
@@ -166,7 +166,7 @@ def _workers(resources: Resources, jobs: Sequence[Job]) -> AbstractContextManage
 
 
 @contextmanager
-def progress_bar(
+def _progress_bar(
     show: bool | None, label: str, *, done: int, total: int
 ) -> Iterator[Callable[[int], object]]:
     """Yield a function that counts newly finished replicates."""

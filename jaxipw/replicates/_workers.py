@@ -164,7 +164,7 @@ def thread_workers(jobs: Sequence[Job], resources: Resources) -> Iterator[Thread
     executor, devices = resources.executor, find_devices(resources.devices)
     platform = devices[0].platform
     if executor is not None:
-        wanted = pool_size(executor)
+        wanted = _pool_size(executor)
     elif platform == "cpu":
         # XLA keeps little more than one core busy with one call.
         wanted = max(available_cores(), len(devices))
@@ -180,7 +180,7 @@ def thread_workers(jobs: Sequence[Job], resources: Resources) -> Iterator[Thread
             pool.shutdown(wait=False)
 
 
-def pool_size(executor: Executor) -> int:
+def _pool_size(executor: Executor) -> int:
     # Executors have no public size, but the standard ones and loky's agree on this attribute.
     return getattr(executor, "_max_workers", None) or available_cores()
 
@@ -266,14 +266,14 @@ class Processes:
 
     def __init__(self, jobs: Sequence[Job], resources: Resources) -> None:
         executor, devices = resources.executor, portable(resources.devices)
-        machine = executor.submit(machine_here, devices, pool_size(executor)).result()
+        machine = executor.submit(machine_here, devices, _pool_size(executor)).result()
         self.jobs, self._count = assign(jobs, resources, machine)
         self._executor, self._turns = executor, itertools.count()
         self._parcel = Parcel(self.jobs, self._count, devices)
 
     def in_flight(self) -> int:
         # When the budget allows only part of the pool, the rest would start any spare span.
-        return self._count * (2 if self._count == pool_size(self._executor) else 1)
+        return self._count * (2 if self._count == _pool_size(self._executor) else 1)
 
     def submit(self, index: int, span: range) -> Future[Finished]:
         answer: Future[Finished] = Future()

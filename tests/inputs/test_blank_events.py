@@ -62,7 +62,7 @@ def test_all_blank():
 def test_subgroups_with_and_without_blanks():
     data = cohort(event=[1, 1, None, None, 2, 1, 2, 1])
     roles = {"time": "time", "event": "event", "treatment": "arm"}
-    parts = read_subgroups(data, "x", reference=None, censored=np.nan, **roles).parts
+    _, _, parts, _ = read_subgroups(data, "x", reference=None, censored=np.nan, **roles)
     assert [part()[1].status.tolist() for part in parts.values()] == [[1, 1, 0, 0], [2, 1, 2, 1]]
 
 

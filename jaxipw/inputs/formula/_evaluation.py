@@ -36,8 +36,8 @@ from jaxipw.inputs.formula._operands import (
 )
 
 _MAX_DEGREE = 100  # of a B-spline, whose cost grows with the square of its degree
-BASES = ("bs", "cc", "cr", "cs", "poly")
-OF_NUMBERS = (*BASES, "center", "scale", "standardize")
+_BASES = ("bs", "cc", "cr", "cs", "poly")
+_OF_NUMBERS = (*_BASES, "center", "scale", "standardize")
 
 _SELF = "_evaluator"
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
@@ -77,120 +77,12 @@ _KEEP_CONDITIONS = (np.maximum, np.minimum, np.fmax, np.fmin, np.absolute)
 _ARITHMETIC_METHODS = ("add", "radd", "sub", "rsub", "subtract", "mul", "multiply", "pow", "dot")
 
 
-def _exp10(x: Any) -> Any:
-    return np.power(10.0, x)  # formulaic's is x**10
-
-
-def _lag(*arguments: Any, **options: Any) -> Any:
-    raise TypeError(
-        "lag() would take a value from another subject's row. Make the column in your table first"
-    )
-
-
-def _bs(
-    x: Any, df: int | None = None, knots: Any = None, degree: int = 3, *a: Any, **k: Any
-) -> Any:
-    if degree > _MAX_DEGREE:
-        raise ValueError(f"the limit on the degree of a spline is {_MAX_DEGREE}")
-    if knots is not None:  # formulaic takes them as they come, and then the basis is no spline
-        knots = sorted(knots) if np.iterable(knots) else [knots]
-    return TRANSFORMS["bs"](x, df, knots, degree, *a, **k)
-
-
-def categorical(data: Any, *arguments: Any, **options: Any) -> FactorValues:
-    """`C()`, without the declared levels that do not occur."""
-    if isinstance(data, FactorValues):
-        data = data.__wrapped__
-    if isinstance(data, pd.Series) and isinstance(data.dtype, pd.CategoricalDtype):
-        data = data.cat.remove_unused_categories()
-    marked = TRANSFORMS["C"](data, *arguments, **options)
-
-    def encoder(*given: Any, **state: Any) -> FactorValues:
-        columns = as_columns(marked.__formulaic_metadata__.encoder(*given, **state))
-        # formulaic skips a key that is a str with two leading underscores, such as "__other__".
-        keyed = {UserString(k) if isinstance(k, str) else k: v for k, v in columns.items()}
-        return FactorValues(keyed, metadata=columns.__formulaic_metadata__)
-
-    return FactorValues(marked, encoder=encoder)
-
-
-FUNCTIONS: dict[str, Any] = TRANSFORMS | {"bs": _bs, "C": categorical, "exp10": _exp10, "lag": _lag}
-
-
-def planned_width(name: str, arguments: tuple[Any, ...], options: dict[str, Any]) -> int:
-    """The number of columns that a call asks for, or 0 if only its data can tell."""
-    if name not in (*BASES, "C", "hashed"):
-        return 0
-    call = inspect.signature(TRANSFORMS[name]).bind(*arguments, **options)
-    call.apply_defaults()
-    asked = call.arguments.get
-    if name in ("C", "hashed"):
-        return _count(asked("levels"))
-    knots, x = asked("knots"), asked("x")
-    from_knots = _count(asked("degree")) + (len(knots) if isinstance(knots, Sized) else 0)
-    # Given a basis, formulaic makes another of each of its columns.
-    return max(_count(asked("df")), from_knots) * (len(x) if isinstance(x, dict) else 1)
-
-
-def _count(size: Any) -> int:
-    if size is None:
-        return 0
-    return len(size) if pd.api.types.is_list_like(size) else int(size)
-
-
-_NAMES = {id(function): name for name, function in FUNCTIONS.items()}
-
-
 @dataclass(frozen=True)
 class Basis:
     """A spline or polynomial that waits until the size of the whole design has been checked."""
 
     width: int
     build: Callable[[], Any]
-
-
-class _Reroute(ast.NodeTransformer):
-    def _to(self, method: str, *arguments: ast.expr, keywords: Any = ()) -> ast.Call:
-        function = ast.Attribute(ast.Name(_SELF, ast.Load()), method, ast.Load())
-        return ast.Call(function, list(arguments), list(keywords))
-
-    def _operate(self, op: ast.AST, *operands: ast.expr) -> ast.Call:
-        return self._to("operate", ast.Constant(type(op).__name__), *operands)
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
-        return self._operate(node.op, self.visit(node.left), self.visit(node.right))
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
-        return self._operate(node.op, self.visit(node.operand))
-
-    def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        self.generic_visit(node)
-        single = len(node.ops) == 1
-        return self._operate(node.ops[0], node.left, node.comparators[0]) if single else node
-
-    def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
-        self.generic_visit(node)
-        by_name = isinstance(node.slice, ast.Name) and isinstance(node.ctx, ast.Load)
-        return self._to("select", node.value, node.slice) if by_name else node
-
-    def visit_Call(self, node: ast.Call) -> ast.expr:
-        match node:
-            case ast.Call(
-                func=ast.Name(id="C" | "I" as outer),
-                args=[
-                    ast.Call(func=ast.Attribute(attr="astype" | "map" as inner)) as labels,
-                    *rest,
-                ],
-            ) if outer == "C" or inner == "astype":
-                # This only names the levels, and the design's columns are called after them.
-                self.generic_visit(labels)
-                node.args = [labels, *map(self.visit, rest)]
-            case _:
-                self.generic_visit(node)
-        if isinstance(node.func, ast.Attribute):
-            receiver = node.func.value, ast.Constant(node.func.attr)
-            return self._to("method", *receiver, *node.args, keywords=node.keywords)
-        return self._to("call", node.func, *node.args, keywords=node.keywords)
 
 
 class Evaluator:
@@ -221,7 +113,7 @@ class Evaluator:
 
     def evaluate(self) -> Any:
         root = self._tree.body
-        waits = isinstance(root, ast.Call) and getattr(root.func, "id", None) in BASES
+        waits = isinstance(root, ast.Call) and getattr(root.func, "id", None) in _BASES
         tree = _Reroute().visit(self._tree)
         if waits:
             tree.body.func.attr = "plan"
@@ -254,10 +146,10 @@ class Evaluator:
 
     def plan(self, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Basis:
         name = _NAMES.get(id(function), "")
-        if name in OF_NUMBERS:
+        if name in _OF_NUMBERS:
             arguments = tuple(as_number(_counted(argument)) for argument in arguments)
             options = {key: _counted(value) for key, value in options.items()}
-        width = planned_width(name, arguments, options)
+        width = _planned_width(name, arguments, options)
         self._check_width(width)
         self.widest = max(self.widest, width)
         return Basis(width, partial(function, *arguments, **options))
@@ -306,6 +198,50 @@ class Evaluator:
         return getattr(receiver, name)(*arguments, **options)
 
 
+class _Reroute(ast.NodeTransformer):
+    def _to(self, method: str, *arguments: ast.expr, keywords: Any = ()) -> ast.Call:
+        function = ast.Attribute(ast.Name(_SELF, ast.Load()), method, ast.Load())
+        return ast.Call(function, list(arguments), list(keywords))
+
+    def _operate(self, op: ast.AST, *operands: ast.expr) -> ast.Call:
+        return self._to("operate", ast.Constant(type(op).__name__), *operands)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        return self._operate(node.op, self.visit(node.left), self.visit(node.right))
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        return self._operate(node.op, self.visit(node.operand))
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        self.generic_visit(node)
+        single = len(node.ops) == 1
+        return self._operate(node.ops[0], node.left, node.comparators[0]) if single else node
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
+        self.generic_visit(node)
+        by_name = isinstance(node.slice, ast.Name) and isinstance(node.ctx, ast.Load)
+        return self._to("select", node.value, node.slice) if by_name else node
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        match node:
+            case ast.Call(
+                func=ast.Name(id="C" | "I" as outer),
+                args=[
+                    ast.Call(func=ast.Attribute(attr="astype" | "map" as inner)) as labels,
+                    *rest,
+                ],
+            ) if outer == "C" or inner == "astype":
+                # This only names the levels, and the design's columns are called after them.
+                self.generic_visit(labels)
+                node.args = [labels, *map(self.visit, rest)]
+            case _:
+                self.generic_visit(node)
+        if isinstance(node.func, ast.Attribute):
+            receiver = node.func.value, ast.Constant(node.func.attr)
+            return self._to("method", *receiver, *node.args, keywords=node.keywords)
+        return self._to("call", node.func, *node.args, keywords=node.keywords)
+
+
 def _counted(value: Any) -> Any:
     """Knots can come from a generator, which does not know its length. One too many will do."""
     return list(islice(value, limits.MAX_FEATURES + 1)) if isinstance(value, Iterator) else value
@@ -329,3 +265,67 @@ def _column_method(
         values = np.asarray(result)
         return pd.Series(values) if dtype_kind(values) in "biuf" else result
     return result
+
+
+def _exp10(x: Any) -> Any:
+    return np.power(10.0, x)  # formulaic's is x**10
+
+
+def _lag(*arguments: Any, **options: Any) -> Any:
+    raise TypeError(
+        "lag() would take a value from another subject's row. Make the column in your table first"
+    )
+
+
+def _bs(
+    x: Any, df: int | None = None, knots: Any = None, degree: int = 3, *a: Any, **k: Any
+) -> Any:
+    if degree > _MAX_DEGREE:
+        raise ValueError(f"the limit on the degree of a spline is {_MAX_DEGREE}")
+    if knots is not None:  # formulaic takes them as they come, and then the basis is no spline
+        knots = sorted(knots) if np.iterable(knots) else [knots]
+    return TRANSFORMS["bs"](x, df, knots, degree, *a, **k)
+
+
+def categorical(data: Any, *arguments: Any, **options: Any) -> FactorValues:
+    """`C()`, without the declared levels that do not occur."""
+    if isinstance(data, FactorValues):
+        data = data.__wrapped__
+    if isinstance(data, pd.Series) and isinstance(data.dtype, pd.CategoricalDtype):
+        data = data.cat.remove_unused_categories()
+    marked = TRANSFORMS["C"](data, *arguments, **options)
+
+    def encoder(*given: Any, **state: Any) -> FactorValues:
+        columns = as_columns(marked.__formulaic_metadata__.encoder(*given, **state))
+        # formulaic skips a key that is a str with two leading underscores, such as "__other__".
+        keyed = {UserString(k) if isinstance(k, str) else k: v for k, v in columns.items()}
+        return FactorValues(keyed, metadata=columns.__formulaic_metadata__)
+
+    return FactorValues(marked, encoder=encoder)
+
+
+FUNCTIONS: dict[str, Any] = TRANSFORMS | {"bs": _bs, "C": categorical, "exp10": _exp10, "lag": _lag}
+
+
+def _planned_width(name: str, arguments: tuple[Any, ...], options: dict[str, Any]) -> int:
+    """The number of columns that a call asks for, or 0 if only its data can tell."""
+    if name not in (*_BASES, "C", "hashed"):
+        return 0
+    call = inspect.signature(TRANSFORMS[name]).bind(*arguments, **options)
+    call.apply_defaults()
+    asked = call.arguments.get
+    if name in ("C", "hashed"):
+        return _count(asked("levels"))
+    knots, x = asked("knots"), asked("x")
+    from_knots = _count(asked("degree")) + (len(knots) if isinstance(knots, Sized) else 0)
+    # Given a basis, formulaic makes another of each of its columns.
+    return max(_count(asked("df")), from_knots) * (len(x) if isinstance(x, dict) else 1)
+
+
+def _count(size: Any) -> int:
+    if size is None:
+        return 0
+    return len(size) if pd.api.types.is_list_like(size) else int(size)
+
+
+_NAMES = {id(function): name for name, function in FUNCTIONS.items()}

@@ -51,29 +51,6 @@ _ROW_BY_ROW = "To choose row by row, use np.where(), np.minimum() or np.maximum(
 _DAYS = "In a formula, a duration is a plain number of days."
 
 
-@contextmanager
-def _explained(failure: str, remedy: str = "") -> Iterator[None]:
-    """A formula is the user's code, so it can raise anything."""
-    try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
-            yield
-    except InputError:
-        raise
-    except MemoryError:
-        raise InputError(
-            f"{failure}: it needs more memory than there is. The limits of a design are "
-            f"{limits.MAX_FEATURES:,} columns and {limits.MAX_DESIGN_CELLS:,} cells."
-        ) from None
-    except Exception as error:
-        reason = str(error).partition("\n")[0].rstrip(".") or type(error).__name__
-        if isinstance(error, Misreading):
-            remedy = ""
-        elif reason.startswith("The truth value of"):
-            reason, remedy = "a column is used as one true or false value", _ROW_BY_ROW
-        raise InputError(f"{failure}: {reason}. {remedy}".rstrip()) from error
-
-
 @dataclass(frozen=True)
 class Formula:
     """A formula that has been multiplied out.
@@ -231,6 +208,67 @@ class Formula:
                 )
 
 
+def parse_formula(text: str, table: Table, option: str) -> Formula:
+    if not text.strip():
+        raise InputError(f"{option} is empty. Name some columns, or leave the option out.")
+    binder = Binder(table, option)
+    known: dict[str, str] = {}
+    expansion = Expansion(option, partial(_register, binder, known), known)
+    with _explained(f"{option}: cannot read the formula {show(text)}", _BACKTICKS):
+        tree = parse_terms(binder.hide(text), option)
+        terms = sorted(filter(None, expansion.expand(tree)), key=len)
+    nestings = expansion.nestings
+    if any(symbol == "in" for symbol, _, _ in nestings):
+        as_in_r = replace(expansion, adds_parents=False, notes=[], nestings=[]).expand(tree)
+        if set(map(frozenset, terms)) <= set(map(frozenset, as_in_r)):
+            nestings = [nesting for nesting in nestings if nesting[0] != "in"]
+    # A column can also be named like an interaction.
+    products = {term_name(term) for term in terms if len(term) > 1}
+    titles = {title: f"`{title}`" if title in products else title for title in chain(*terms)}
+    factors = {new: known[old] for old, new in titles.items()}
+    used = _stand_ins(" ".join(factors.values()))  # a column that was removed again is not read
+    return Formula(
+        option,
+        tuple(tuple(titles[title] for title in term) for term in terms),
+        factors,
+        {use: stand_in for use, stand_in in binder.uses.items() if stand_in in used},
+        tuple(nestings),
+        tuple(expansion.notes),
+    )
+
+
+def _register(binder: Binder, factors: dict[str, str], token: Token) -> str:
+    """Add a factor's expression to `factors`, and return its title there."""
+    bind = binder.column if token.kind is Token.Kind.NAME else binder.bind
+    title, expression = binder.reveal(token.token), bind(token.token)
+    while title == "1" or factors.setdefault(title, expression) != expression:
+        title = f"`{title}`"  # a column can be named like the intercept, or like another factor
+    return title
+
+
+@contextmanager
+def _explained(failure: str, remedy: str = "") -> Iterator[None]:
+    """A formula is the user's code, so it can raise anything."""
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            yield
+    except InputError:
+        raise
+    except MemoryError:
+        raise InputError(
+            f"{failure}: it needs more memory than there is. The limits of a design are "
+            f"{limits.MAX_FEATURES:,} columns and {limits.MAX_DESIGN_CELLS:,} cells."
+        ) from None
+    except Exception as error:
+        reason = str(error).partition("\n")[0].rstrip(".") or type(error).__name__
+        if isinstance(error, Misreading):
+            remedy = ""
+        elif reason.startswith("The truth value of"):
+            reason, remedy = "a column is used as one true or false value", _ROW_BY_ROW
+        raise InputError(f"{failure}: {reason}. {remedy}".rstrip()) from error
+
+
 def _is_categorical(value: Any) -> bool:
     metadata = getattr(value, "__formulaic_metadata__", None)
     return getattr(metadata, "kind", None) is Factor.Kind.CATEGORICAL
@@ -274,41 +312,3 @@ def _encode(
         ensure_full_rank=contrasts,
     )
     return matrix.model_spec.column_names, np.array(np.asarray(matrix).T, float, order="C")
-
-
-def _register(binder: Binder, factors: dict[str, str], token: Token) -> str:
-    """Add a factor's expression to `factors`, and return its title there."""
-    bind = binder.column if token.kind is Token.Kind.NAME else binder.bind
-    title, expression = binder.reveal(token.token), bind(token.token)
-    while title == "1" or factors.setdefault(title, expression) != expression:
-        title = f"`{title}`"  # a column can be named like the intercept, or like another factor
-    return title
-
-
-def parse_formula(text: str, table: Table, option: str) -> Formula:
-    if not text.strip():
-        raise InputError(f"{option} is empty. Name some columns, or leave the option out.")
-    binder = Binder(table, option)
-    known: dict[str, str] = {}
-    expansion = Expansion(option, partial(_register, binder, known), known)
-    with _explained(f"{option}: cannot read the formula {show(text)}", _BACKTICKS):
-        tree = parse_terms(binder.hide(text), option)
-        terms = sorted(filter(None, expansion.expand(tree)), key=len)
-    nestings = expansion.nestings
-    if any(symbol == "in" for symbol, _, _ in nestings):
-        as_in_r = replace(expansion, adds_parents=False, notes=[], nestings=[]).expand(tree)
-        if set(map(frozenset, terms)) <= set(map(frozenset, as_in_r)):
-            nestings = [nesting for nesting in nestings if nesting[0] != "in"]
-    # A column can also be named like an interaction.
-    products = {term_name(term) for term in terms if len(term) > 1}
-    titles = {title: f"`{title}`" if title in products else title for title in chain(*terms)}
-    factors = {new: known[old] for old, new in titles.items()}
-    used = _stand_ins(" ".join(factors.values()))  # a column that was removed again is not read
-    return Formula(
-        option,
-        tuple(tuple(titles[title] for title in term) for term in terms),
-        factors,
-        {use: stand_in for use, stand_in in binder.uses.items() if stand_in in used},
-        tuple(nestings),
-        tuple(expansion.notes),
-    )

@@ -5,7 +5,7 @@ expansion forgets a term that is subtracted in vain or crossed with itself, and 
 product before any can be counted. Ours gives the same terms in the same order.
 
 `Binder` swaps each column in an expression for a neutral name, so that column names and cell values
-reach it only as data. `check_syntax` refuses Python that would not do to whole columns what it
+reach it only as data. `_check_syntax` refuses Python that would not do to whole columns what it
 appears to.
 """
 
@@ -73,7 +73,7 @@ class _Resolver(DefaultOperatorResolver):
 def parse_terms(text: str, option: str) -> ASTNode | Token:
     for token in tokenize(text):
         if token.kind is Token.Kind.PYTHON:
-            check_syntax(token.token)
+            _check_syntax(token.token)
         elif token.token == ".":
             raise InputError(
                 f"{option}: a formula cannot use '.' for all other columns. Name them."
@@ -275,7 +275,7 @@ class Binder(ast.NodeTransformer):
 
     def bind(self, expression: str) -> str:
         tree = ast.parse(expression, mode="eval")
-        self._local = local_names(tree)
+        self._local = _local_names(tree)
         return ast.unparse(self.visit(tree))
 
     def _column_name(self, node: ast.AST, likely: bool = False) -> Any:
@@ -362,7 +362,7 @@ class Misreading(Exception):
     """A fault in a formula, with a message that already says what to write instead."""
 
 
-def check_syntax(source: str) -> None:
+def _check_syntax(source: str) -> None:
     """`source` must be as it was typed, because parentheses tell here."""
     try:
         tree = ast.parse(source.strip(), mode="eval")
@@ -371,7 +371,7 @@ def check_syntax(source: str) -> None:
             if re.search(pattern, source):
                 raise Misreading(f"it uses R's syntax in place of Python's. {hint}") from None
         raise SyntaxError(error.msg) from None
-    local = local_names(tree)
+    local = _local_names(tree)
     for node in ast.walk(tree):
         if not (problem := _problem(node)):
             continue
@@ -380,7 +380,7 @@ def check_syntax(source: str) -> None:
             raise Misreading(problem)
 
 
-def local_names(tree: ast.AST) -> set[str]:
+def _local_names(tree: ast.AST) -> set[str]:
     nodes = list(ast.walk(tree))
     stored = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
     return stored | {node.arg for node in nodes if isinstance(node, ast.arg)}
