@@ -181,8 +181,10 @@ def no_nudge(data: AnyCohort) -> Nudge:
     return jnp.zeros_like(data.case_weight)
 
 
-def influence(response: Response, batch: int) -> Float[Array, "arm subject cause time"]:
-    return _for_each_cell(lambda each: each, response, batch)[1]
+def influence(
+    response: Response, batch: int
+) -> tuple[Estimates, Float[Array, "arm subject cause time"]]:
+    return _for_each_cell(lambda each: each, response, batch)
 
 
 def arm_covariance(

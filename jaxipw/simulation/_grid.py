@@ -48,13 +48,15 @@ class Choices(NamedTuple):
     truth: Any
 
 
-class Grid(NamedTuple):
+class StudyGrid(NamedTuple):
     sizes: list[int]
     scenarios: list[Scenario]
     analyses: dict[str | None, Choices]
 
     @classmethod
-    def read(cls, design: Design, n: Any, scenarios: Any, analyses: Any, usual: Choices) -> "Grid":
+    def read(
+        cls, design: Design, n: Any, scenarios: Any, analyses: Any, usual: Choices
+    ) -> "StudyGrid":
         grid = cls(_sizes(n), _scenarios(scenarios), _analyses(analyses, usual))
         _check_count(grid.n_cells)
         _check_keywords(design, list(grid.scenarios[0]))

@@ -25,7 +25,7 @@ from jaxipw.core import Quantity
 from jaxipw.replicates import Job, Outputs, Resources, claim, holds, run_all, settings_in, verify
 from jaxipw.simulation._cell import Cell
 from jaxipw.simulation._designs import QUANTITIES, Design, PaperDesign, check_strengths
-from jaxipw.simulation._grid import Choices, Grid, label_of
+from jaxipw.simulation._grid import Choices, StudyGrid, label_of
 from jaxipw.simulation._pilot import Pilot, Trials, probe_of
 from jaxipw.simulation._planning import Times, check_data, make_plan, numbers_stored, with_own
 from jaxipw.simulation._procedures import Plan, Tests
@@ -62,7 +62,7 @@ class Setup:
     """Checks all that can be checked, before anything is run."""
 
     def __init__(
-        self, design: Design, grid: Grid, quantity: Quantity, times: Times, replicates: int
+        self, design: Design, grid: StudyGrid, quantity: Quantity, times: Times, replicates: int
     ) -> None:
         self._design, self._grid, self._quantity, self._times = design, grid, quantity, times
         self._replicates = replicates

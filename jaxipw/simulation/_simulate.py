@@ -12,7 +12,7 @@ from jaxipw.models import PropensityModel
 from jaxipw.replicates import Resources
 from jaxipw.simulation._cell import notes_on
 from jaxipw.simulation._designs import DESIGNS, Design
-from jaxipw.simulation._grid import Choices, Grid
+from jaxipw.simulation._grid import Choices, StudyGrid
 from jaxipw.simulation._runner import Setup
 from jaxipw.simulation._study import Study
 
@@ -100,7 +100,7 @@ def simulate(
     function = design if callable(design) else DESIGNS[one_of("design", design, DESIGNS)]
     models = propensity, estimand, method, truncate, covariates, censoring, outcome
     usual = Choices(*models, procedures, bootstrap, estimator, truth)
-    grid = Grid.read(function, n, scenarios, analyses, usual)
+    grid = StudyGrid.read(function, n, scenarios, analyses, usual)
     cells, lab = Setup(function, grid, quantity, times, replicates).run(seed, resources)
     for note, is_serious in notes_on(cells):
         if is_serious:

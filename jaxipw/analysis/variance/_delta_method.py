@@ -5,7 +5,8 @@ times at which a bound on what they can do leaves the question open.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -28,6 +29,7 @@ from jaxipw.analysis.variance._own import OwnEstimate
 from jaxipw.analysis.variance._resampled import Jackknife
 from jaxipw.core import Points, Quantity, locate, quantities_of
 from jaxipw.inference import (
+    Cells,
     Correction,
     Linearised,
     Moments,
@@ -62,6 +64,7 @@ class DeltaMethod:
     grid: Grid
     variance: str = "corrected"
     seed: int = 0
+    influences: dict[Quantity, np.ndarray] = field(default_factory=dict)  # that are kept
 
     df = None
 
@@ -100,18 +103,18 @@ class DeltaMethod:
             arguments = route, self._response(quantity), fitted.batch, arm
             padded = fitted.run(by_passes, *arguments, passes=fitted.subjects.n_clusters)
         else:
-            estimate, covariance = self._in_chunks(arm_covariance, quantity)
+            estimate, covariance = self._by_cell(quantity)
             return Moments.among(estimate, covariance, reference)
         return Moments(*(values[..., :n_times] for values in padded))
 
     def influence(self, quantity: Quantity) -> Float[np.ndarray, "arm subject cause time"]:
-        return self._in_chunks(influence, quantity)[:, : len(self.fitted.subjects.arm)]
+        return self._in_chunks(influence, quantity)[1][:, : len(self.fitted.subjects.arm)]
 
     def arm_covariance(
         self, quantity: Quantity
     ) -> tuple[Float[np.ndarray, "arm cause time"], Float[np.ndarray, "arm arm cause time"]]:
         if self.fitted.data.n_arms > 2 or self._route(quantity) is not Route.SWEEP:
-            return self._in_chunks(arm_covariance, quantity)
+            return self._by_cell(quantity)
         estimate, variance, covariance = self.moments(quantity)
         return estimate, np.array([covariance, [covariance[1], variance[1]]])
 
@@ -182,6 +185,21 @@ class DeltaMethod:
     def _points(self) -> Points:
         size = self._padded_size(len(self.grid.at))
         return Points(*(resize(array, size) for array in self.fitted.locate(self.grid.at)))
+
+    def _by_cell(self, quantity: Quantity) -> tuple[Cells, Float[np.ndarray, "arm arm cause time"]]:
+        """Where `watched` may ask for the influence, it is kept, to spare a second program."""
+        fitted, cluster = self.fitted, self.fitted.data.cluster
+        numbers = len(self.grid.at) * fitted.data.n_arms * fitted.data.n_ends * len(fitted.data.arm)
+        if (
+            not (quantity.is_curve and self.grid.is_named and len(fitted.outsized))
+            or numbers > _NUMBERS_AT_ONCE
+        ):
+            return self._in_chunks(arm_covariance, quantity)
+        estimate, by_unit = self._in_chunks(influence, quantity)
+        self.influences[quantity] = by_unit[:, : len(fitted.subjects.arm)]
+        if cluster is not None:
+            by_unit = np.apply_along_axis(partial(np.bincount, cluster), 1, by_unit)
+        return estimate, np.einsum("aict,bict->abct", by_unit, by_unit)
 
     def _in_chunks(self, program: Callable[[Response, int], PyTree], quantity: Quantity) -> PyTree:
         """A reverse pass grows with the number of times, so many times are taken a few at once."""
@@ -293,16 +311,22 @@ def _deciders(
     own, base, _ = result.standardised()
     reach = _reach(fitted, quantity, grid.at)
     # The bound is of the first order, so it is held to half of an error and not to 0.71.
-    is_open = (result.se > 0) & (reach * np.maximum(np.abs(own), np.abs(base)) > 0.5)
+    reach = np.maximum(
+        reach * np.abs(own), reach[result.reference % len(reach), None] * np.abs(base)
+    )
+    is_open = (result.se > 0) & (reach > 0.5)
     times = np.flatnonzero(is_open[rows].any(axis=(0, 1)))
     times = times[np.linspace(0, len(times) - 1, min(len(times), _MOST_TIMES)).astype(int)]
     is_naive = isinstance(errors, DeltaMethod) and errors.variance != "corrected"
     size = max(_NUMBERS_AT_ONCE // (own[..., 0].size * len(fitted.subjects.arm)), 1)
     for chunk in (times[first : first + size] for first in range(0, len(times), size)):
         few = Grid(grid.shown[chunk], grid.at[chunk])
-        influence = DeltaMethod(fitted, few, "naive" if is_naive else "corrected").influence(
-            quantity
-        )
+        if isinstance(errors, DeltaMethod) and quantity in errors.influences:
+            influence = errors.influences[quantity][..., chunk]
+        else:
+            influence = DeltaMethod(fitted, few, "naive" if is_naive else "corrected").influence(
+                quantity
+            )
         for row in np.arange(len(own))[rows]:
             for curve, k in np.argwhere(is_open[row][:, chunk]):
                 cell = row, curve, chunk[k]
@@ -313,20 +337,20 @@ def _deciders(
                     yield subject, (share, curve, chunk[k])
 
 
-def _reach(fitted: Fitted, quantity: Quantity, times: Times) -> Times:
+def _reach(fitted: Fitted, quantity: Quantity, times: Times) -> Float[np.ndarray, "#arm 1 time"]:
     """How far an outsized subject, or those of one cluster together, can move a curve.
 
     That is the largest share that they have had of a risk set. A probability moves by that share
     of what was left of it.
     """
     if quantity.scale == "real" or fitted.spells.state is not None:
-        return np.full(len(times), _NO_BOUND)
+        return np.full((1, 1, len(times)), _NO_BOUND)
     heavy = fitted.spells.where(np.isin(fitted.spells.subject, fitted.outsized))
     weight = heavy.weight
     if fitted.censoring_weight is not None:
         weight = weight * fitted.censoring_weight[heavy.subject]
     unit = _units(fitted, heavy.subject)
-    weight, reach = np.bincount(unit, weight)[unit], np.zeros(len(times))
+    weight, reach = np.bincount(unit, weight)[unit], np.zeros((fitted.data.n_arms, 1, len(times)))
     for arm in np.unique(heavy.arm):
         jumps, own = fitted.jumps[arm], heavy.arm == arm
         left = 1 if quantity.scale == "hazard" else np.append(1, jumps.survival)[:-1]
@@ -334,8 +358,7 @@ def _reach(fitted: Fitted, quantity: Quantity, times: Times) -> Times:
         by_time, by_exit = (
             per_weight[np.searchsorted(jumps.time, x, "right")] for x in (times, heavy.exit[own])
         )
-        bound = np.minimum(weight[own].max() * by_time, np.max(weight[own] * by_exit))
-        reach = np.maximum(reach, bound)
+        reach[arm] = np.minimum(weight[own].max() * by_time, np.max(weight[own] * by_exit))
     return reach * times if quantity.scale == "time" else reach
 
 
