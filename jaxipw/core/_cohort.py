@@ -52,6 +52,10 @@ class Cohort(TreatmentData):
     def has_cox(self) -> bool:
         return self.censoring is not None or self.outcome is not None
 
+    @property
+    def allows_common_end(self) -> bool:
+        return self.revision.allows_common_end
+
     @classmethod
     @documented
     @usual_rules()
