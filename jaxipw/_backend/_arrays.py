@@ -161,28 +161,13 @@ def count_up_to(ordered: Float[Any, " value"], limits: Float[Any, " limit"]) -> 
     """How many of some sorted values are at or below each limit."""
     if namespace(ordered, limits) is jnp:
         return search(ordered, limits, "right")
-    if len(limits) < len(ordered) // 8 or np.any(limits[1:] < limits[:-1]):
-        return np.searchsorted(ordered, limits, side="right").astype(np.int32)
-    # Where the limits are many and sorted, it is quicker to find the values among them.
-    first, last = np.searchsorted(ordered, [-np.inf, limits[-1]], side="right")
-    passed = np.bincount(_count_below(limits, ordered[first:last]), minlength=len(limits))
-    passed[0] += first
-    return passed.cumsum(dtype=np.int32)
+    return np.searchsorted(ordered, limits, side="right").astype(np.int32)
 
 
 def search(ordered: Array, limits: Array, side: str = "left") -> Int[Array, "..."]:
     """`searchsorted`. Unrolled, it is one kernel of an accelerator, but slower to compile."""
     forms = (partial(jnp.searchsorted, side=side, method=m) for m in ("scan", "scan_unrolled"))
     return by_platform(*forms, *jax.lax.stop_gradient((ordered, limits))).astype(np.int32)
-
-
-def _count_below(ordered: Float[Any, " value"], limits: Float[Any, " limit"]) -> Int[Any, " limit"]:
-    """`searchsorted` for sorted limits, none of them past the last value."""
-    if not (np.isfinite(ordered[[0, -1]]).all() and np.all(np.diff(ordered) > 1e-300)):
-        return np.searchsorted(ordered, limits)
-    # `interp` starts each search where the last one ended, which takes half the time.
-    near = np.interp(limits, ordered, np.arange(len(ordered), dtype=float)).astype(np.intp)
-    return near + (ordered[near] < limits)
 
 
 def running_count(marked: Bool[Any, " row"]) -> Int[Any, " row"]:

@@ -1,5 +1,3 @@
 """Data files, however they were saved, to data frames."""
 
 from jaxipw.files._read import read_table
-
-__all__ = ["read_table"]

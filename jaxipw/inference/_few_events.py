@@ -22,7 +22,6 @@ Values = Float[np.ndarray, "*cell"]
 FEW_EVENTS = 20
 _LARGEST_Z = 20.0  # a p-value stops here, at 6e-89
 _LARGEST_LOG = 500.0
-_BLOCK = 2**13
 
 
 class EventCounts(NamedTuple):
@@ -271,27 +270,10 @@ def excess_weight(
     xp = namespace(weight)
     if propensity is None:
         return xp.ones((n_arms, len(had_event)))
-    # NumPy takes blocks, since large temporary arrays cost more than the arithmetic.
-    size = len(weight) if xp is not np else _BLOCK
-    blocks = [slice(first, first + size) for first in range(0, len(weight), size)]
-
-    def by_arm(rows: slice) -> Float[Any, "arm row"]:
-        return weight[None, rows] * (
-            arm[None, rows] == np.arange(n_arms, dtype=arm.dtype)[:, None]
-        ).astype(float)
-
-    each = [
-        (xp.einsum("ar,ar->a", w, w), w.sum(axis=1), w.max(axis=1)) for w in map(by_arm, blocks)
-    ]
-    squares, totals, largest = (xp.stack(column) for column in zip(*each, strict=True))
-    typical, most = squares.sum(axis=0) / totals.sum(axis=0), largest.max(axis=0)
-
-    def tally(rows: slice) -> Float[Any, "arm+1 curve"]:
-        scores, in_arm = propensity[rows].T, by_arm(rows)
-        tilt = (in_arm * scores).sum(axis=0, keepdims=True)
-        moved = xp.minimum(tilt / xp.maximum(scores, 1e-100), most[:, None])
-        vote, voters = (1 / typical)[None] @ in_arm, had_event[:, rows].astype(float).T
-        return xp.concatenate([(moved * vote) @ voters, vote @ voters])
-
-    sums: Any = sum(map(tally, blocks))
-    return xp.maximum(sums[:-1] / typical[:, None] / xp.maximum(sums[-1:], 1e-300), 1)
+    in_arm = xp.where(arm[None] == np.arange(n_arms)[:, None], weight[None], 0)
+    typical, most = xp.einsum("ar,ar->a", in_arm, in_arm) / in_arm.sum(axis=1), in_arm.max(axis=1)
+    tilt = (in_arm * propensity.T).sum(axis=0, keepdims=True)
+    moved = xp.minimum(tilt / xp.maximum(propensity.T, 1e-100), most[:, None])
+    vote, voters = (1 / typical)[None] @ in_arm, had_event.astype(float).T
+    mean = (moved * vote) @ voters / xp.maximum(vote @ voters, 1e-300)
+    return xp.maximum(mean / typical[:, None], 1)

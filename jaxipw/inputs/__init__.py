@@ -9,23 +9,3 @@ from jaxipw.inputs._parts import read_subgroups, split_imputations
 from jaxipw.inputs._stays import Stays, read_stays
 from jaxipw.inputs._subjects import Subjects
 from jaxipw.inputs._times import Ties, as_horizon, as_times
-
-__all__ = [
-    "Characteristic",
-    "DesignMatrix",
-    "FollowUp",
-    "Labels",
-    "Stays",
-    "Subjects",
-    "Table",
-    "Ties",
-    "as_horizon",
-    "as_times",
-    "find_arm",
-    "match",
-    "read_characteristics",
-    "read_stays",
-    "read_subgroups",
-    "read_subjects",
-    "split_imputations",
-]

@@ -139,7 +139,6 @@ def sweeps_precisely(spells: Spells, n_arms: int) -> bool:
 
 def number_followed(
     spells: Spells,
-    squared: Float[Any, " spell"],
     times: Times,
     survival: Times,
     excess: Float[Any, " curve"],
@@ -154,7 +153,7 @@ def number_followed(
     is_final = slice(None) if spells.state is None else spells.is_last
     known_until = xp.where(spells.is_absorbed, np.inf, spells.exit)[is_final]
     weight = spells.weight[is_final]
-    weights, squares = (sum_from(known_until, each, times) for each in (weight, squared[is_final]))
+    weights, squares = (sum_from(known_until, each, times) for each in (weight, weight**2))
     followed = xp.minimum(
         sum_at_risk(spells, times, 1) / xp.maximum(survival, 1e-100), weight.sum()
     )
@@ -177,7 +176,7 @@ def event_counts(
         own = spells._replace(weight=jnp.where(spells.arm == arm, spells.weight, 0))
         times = jnp.minimum(points.time, jnp.max(jnp.where(own.weight > 0, own.exit, 0)))
         before = survival[search(timeline.times_of(arm), times) - 1]
-        return number_followed(own, own.weight**2, times, before, excess)
+        return number_followed(own, times, before, excess)
 
     excess = excess_weight(spells.weight, spells.arm, cohort.n_arms, scores, had_event)
     followed = jax.vmap(in_arm)(jnp.arange(cohort.n_arms), excess)

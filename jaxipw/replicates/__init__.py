@@ -3,15 +3,3 @@
 from jaxipw.replicates._checkpoint import claim, holds, settings_in
 from jaxipw.replicates._job import Job, Outputs, Resources
 from jaxipw.replicates._run import run, run_all, verify
-
-__all__ = [
-    "Job",
-    "Outputs",
-    "Resources",
-    "claim",
-    "holds",
-    "run",
-    "run_all",
-    "settings_in",
-    "verify",
-]

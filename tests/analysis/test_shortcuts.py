@@ -77,21 +77,3 @@ def test_spare_columns_and_shared_programs_change_no_number(options, monkeypatch
         assert_allclose(fit(data, **options).contrast(TIMES, of)[VALUES], table[VALUES], rtol=1e-8)
     with_spare = [spare is not None for _, _, spare, _ in calls]
     assert with_spare == [True, True, False, False]
-
-
-def test_looking_first_at_the_earliest_rows_finds_the_same_few_events(monkeypatch):
-    result = fit(cohort(3000).assign(T=lambda d: d["T"] + d.index / 1e6))
-    times = np.linspace(0, 0.3, 16)
-    expected = result.cif(times)
-    looks = spy(monkeypatch, "jaxipw.analysis.tables._tables._curves")
-    for early in (5, 200):  # too few, and enough
-        monkeypatch.setattr("jaxipw.analysis.tables._tables._EARLY", early)
-        assert_allclose(result.cif(times)[VALUES], expected[VALUES], rtol=0)
-        sizes = [len(spells.arm) for _, spells, _ in looks]
-        assert min(sizes) < 3000
-        assert sizes.count(3000) == (2 if early == 5 else 1)
-        looks.clear()
-    monkeypatch.setattr("jaxipw.analysis.tables._tables._WORTH_JOINING", 1)
-    followed = spy(monkeypatch, "jaxipw.analysis.tables._tables._followed")
-    assert_allclose(result.cif(times)[VALUES], expected[VALUES], rtol=1e-13)
-    assert 0 < sum(len(spells.arm) for spells, *_ in followed) < 1500

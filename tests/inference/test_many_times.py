@@ -100,11 +100,10 @@ def test_one_reverse_pass_serves_all_arms(monkeypatch):
     points = core.locate(fitted.data, np.array(TIMES, float))
     plain = spy(monkeypatch, "jaxipw.inference._influence._pullback")
     covariances = []
-    for quantity in CIF, replace(CIF, is_within_arm=False):
+    for quantity in CIF, replace(CIF, is_within_arm=False, function=partial(CIF.function)):
         assert not plain
         response = fitted.response(quantity, points, Variance.CORRECTED)
-        with jax.enable_x64(True):
-            covariances.append(jax.jit(partial(arm_covariance, response, 8))()[1])
+        covariances.append(fitted.run(arm_covariance, response, 8, passes=1)[1])
     assert plain
     assert_allclose(*covariances, rtol=1e-10, atol=1e-18)
 

@@ -39,8 +39,9 @@ def test_a_model_passes_the_check_and_solves_its_equations_under_vmap(model, arm
     check(model, n_arms=arms)
     data = cohort(150, arms=arms)
     weights = np.stack([np.ones(150), data.s])
+    standardised = data[["x", "z"]].apply(lambda x: (x - x.mean()) / x.std(ddof=0))
     with jax.enable_x64(True):
-        sample = jaxipw.Cohort.from_arrays(data["T"], data.E, data.A, data[["x", "z"]], model=model)
+        sample = jaxipw.Cohort.from_arrays(data["T"], data.E, data.A, standardised, model=model)
 
         def residual(weight):
             solution = jaxipw.core.fit_propensity(sample.with_case_weight(weight))

@@ -4,19 +4,3 @@ from jaxipw.analysis.diagnostics._balance import MISSING, NOTABLE_SMD, balance_t
 from jaxipw.analysis.diagnostics._description import describe, examined, subject_counts
 from jaxipw.analysis.diagnostics._follow_up import at_risk_table, final_shortfall, loss_warnings
 from jaxipw.analysis.diagnostics._weights import boundary_warnings, count_truncated, scores_used
-
-__all__ = [
-    "MISSING",
-    "NOTABLE_SMD",
-    "at_risk_table",
-    "balance_table",
-    "baseline_table",
-    "boundary_warnings",
-    "count_truncated",
-    "describe",
-    "examined",
-    "final_shortfall",
-    "loss_warnings",
-    "scores_used",
-    "subject_counts",
-]

@@ -4,5 +4,3 @@ from jaxipw.analysis.fitting._competing_risks import fit_causes
 from jaxipw.analysis.fitting._fitted import Fitted, Grid
 from jaxipw.analysis.fitting._multistate import fit_states
 from jaxipw.analysis.fitting._weighting import choose_analysis
-
-__all__ = ["Fitted", "Grid", "choose_analysis", "fit_causes", "fit_states"]

@@ -3,5 +3,3 @@
 from jaxipw.analysis.report._figures import Axes, Figure, forest, overlap, with_subgroups_named
 from jaxipw.analysis.report._methods import Brief
 from jaxipw.analysis.report._write import write_report
-
-__all__ = ["Axes", "Brief", "Figure", "forest", "overlap", "with_subgroups_named", "write_report"]

@@ -26,33 +26,3 @@ from jaxipw.analysis.tables._models import (
 )
 from jaxipw.analysis.tables._tables import Tables, in_imputations, which_imputations
 from jaxipw.analysis.tables._tests import TESTED_VARIANCES, Effect, equality_test, interaction_test
-
-__all__ = [
-    "TESTED_VARIANCES",
-    "Effect",
-    "FitCollection",
-    "Imputations",
-    "Settings",
-    "Tables",
-    "averaged",
-    "baseline_of",
-    "coefficient_table",
-    "contrast_table",
-    "curve_table",
-    "e_value_table",
-    "equality_test",
-    "grids_of",
-    "hazard_ratio_table",
-    "in_each_subgroup",
-    "in_imputations",
-    "influence_frame",
-    "interaction_test",
-    "own_table",
-    "quantile_table",
-    "reusable",
-    "score_frame",
-    "separable_table",
-    "summary_of",
-    "weight_series",
-    "which_imputations",
-]

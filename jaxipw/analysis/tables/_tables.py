@@ -39,7 +39,6 @@ Made = TypeVar("Made")
 Mask = Bool[np.ndarray, " spell"]
 
 SCARCE_EVENTS = 5  # in an arm, below which a normal approximation is doubtful
-_EARLY = _WORTH_JOINING = 4096
 
 
 @dataclass(frozen=True)
@@ -252,18 +251,15 @@ def evidence(fitted: Fitted, quantity: Quantity, times: Times) -> EventCounts:
     is_hazard = quantity.scale == "hazard"
     excess = cache(partial(_excess, fitted, spells, curves))
     firsts = _first_events(fitted, spells, quantity.axis)
-    few, squares = _with_later_joined(spells, firsts.max())
     for arm, first in enumerate(firsts):
         early = np.flatnonzero(times < first.max())
         if not len(early):
             continue
         events[arm][:, early] = [np.searchsorted(each, times[early], "right") for each in first]
         for state in {curve.state for curve in curves}:
-            own = (few.arm == arm) & (True if state is None else few.state == state)
+            own = (spells.arm == arm) & (True if state is None else spells.state == state)
             rows = [k for k, curve in enumerate(curves) if curve.state == state]
-            numbers = _followed(
-                few.where(own), squares[own], times[early], excess()[arm, rows], is_hazard
-            )
+            numbers = _followed(spells.where(own), times[early], excess()[arm, rows], is_hazard)
             followed[arm][np.array(rows)[:, None], early] = numbers
     ceiling = np.inf if is_hazard else 1.0 if quantity.scale == "probability" else times
     return EventCounts(
@@ -301,22 +297,14 @@ def _first_events(
 ) -> Float[np.ndarray, "arm curve event"]:
     """The times of the first `FEW_EVENTS` in order, infinite for those that never happened."""
 
-    def first(spells: Spells, curve: _Curve, in_arm: Mask) -> Times:
+    def first(curve: _Curve, in_arm: Mask) -> Times:
         parts = [spells.exit.compress(in_arm & curve.ends), np.full(FEW_EVENTS, np.inf)]
         if curve.starts is not None and spells.entry is not None:
             parts.append(spells.entry.compress(in_arm & curve.starts))
         return np.sort(np.partition(np.concatenate(parts), FEW_EVENTS - 1)[:FEW_EVENTS])
 
-    def among(spells: Spells) -> Float[np.ndarray, "arm curve event"]:
-        curves, arms = list(_curves(fitted, spells, axis)), range(fitted.data.n_arms)
-        return np.array([[first(spells, each, spells.arm == k) for each in curves] for k in arms])
-
-    times = fitted.calendar.event_times
-    if spells.state is None and len(times) > 8 * _EARLY:  # the earliest rows are usually enough
-        found = among(spells.where(spells.exit <= times[_EARLY]))
-        if np.isfinite(found).all():
-            return found
-    return among(spells)
+    curves, arms = list(_curves(fitted, spells, axis)), range(fitted.data.n_arms)
+    return np.array([[first(each, spells.arm == k) for each in curves] for k in arms])
 
 
 def _excess(fitted: Fitted, spells: Spells, curves: list[_Curve]) -> Float[np.ndarray, "arm curve"]:
@@ -330,33 +318,8 @@ def _excess(fitted: Fitted, spells: Spells, curves: list[_Curve]) -> Float[np.nd
     return excess_weight(weight, arm, fitted.data.n_arms, fitted.scores, had_event)
 
 
-def _with_later_joined(spells: Spells, time: float) -> tuple[Spells, Float[np.ndarray, " spell"]]:
-    """A shortcut: as seen before a time, an arm's spells that outlast it are as good as one.
-
-    Also the squares of the weights, which for that one are a sum.
-    """
-    later = spells.exit > time
-    if (
-        spells.entry is not None
-        or spells.state is not None
-        or np.count_nonzero(later) < _WORTH_JOINING
-    ):
-        return spells, spells.weight**2
-    early = spells.where(~later)
-    by_arm = (spells.weight * (later & (spells.arm == k)) for k in range(spells.arm.max() + 1))
-    totals, squares = np.array([(w.sum(), np.einsum("i,i", w, w)) for w in by_arm]).T
-    arm = np.flatnonzero(totals)
-    joined = Spells(0 * arm, arm, totals[arm], None, np.full(len(arm), time), 0 * arm, arm < 0)
-    both: Any = (
-        None if a is None or b is None else np.append(a, b)
-        for a, b in zip(early, joined, strict=True)
-    )
-    return Spells(*both), np.append(early.weight**2, squares[arm])
-
-
 def _followed(
     spells: Spells,
-    squared: Float[np.ndarray, " spell"],
     times: Times,
     excess: Float[np.ndarray, " curve"],
     is_hazard: bool,
@@ -369,4 +332,4 @@ def _followed(
     if not is_hazard:
         jumps = Jumps.of(spells, spells.is_absorbed & (spells.exit < times[-1]))
         survival = np.append(1, jumps.survival)[np.searchsorted(jumps.time, times)]
-    return number_followed(spells, squared, times, survival, excess)[:, place]
+    return number_followed(spells, times, survival, excess)[:, place]

@@ -9,13 +9,3 @@ from jaxipw.analysis.variance._delta_method import (
 from jaxipw.analysis.variance._method import VarianceMethod
 from jaxipw.analysis.variance._own import OwnEstimate
 from jaxipw.analysis.variance._resampled import Replicates
-
-__all__ = [
-    "OwnEstimate",
-    "Replicates",
-    "VarianceMethod",
-    "errors_of",
-    "is_linear_in_time",
-    "watch_contrasts",
-    "watched",
-]
