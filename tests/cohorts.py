@@ -70,14 +70,22 @@ def fit_states(data, **options):
         return jaxipw.fit_multistate(data, **STAYS | defaults | options)
 
 
-def se_by_nudging(estimates, data, unit=None, step=1e-4):
+def small_study():
+    """The example on the command line's page, so that all who need a study share its program."""
+    return jaxipw.simulate(n=200, replicates=20, times=[2, 4], procedures="corrected")
+
+
+def slopes_by_nudging(estimates, data, directions, step=1e-4):
+    """Nudge the sampling weights `s` along each direction and refit. A row for each direction."""
+
+    def at(nudge):
+        return np.asarray(estimates(data.assign(s=data.s * (1 + nudge))))
+
+    return np.array([(at(step * each) - at(-step * each)) / (2 * step) for each in directions])
+
+
+def se_by_nudging(estimates, data, unit=None):
     """Nudge each unit's sampling weight `s`, refit, and add up the squared derivatives."""
     units = data.index if unit is None else data[unit]
-    squares = 0
-    for each in pd.unique(units):
-        up, down = (
-            np.asarray(estimates(data.assign(s=data.s * np.where(units == each, 1 + nudge, 1))))
-            for nudge in (step, -step)
-        )
-        squares += ((up - down) / (2 * step)) ** 2
-    return np.sqrt(squares)
+    directions = [np.asarray(units == each) for each in pd.unique(units)]
+    return np.linalg.norm(slopes_by_nudging(estimates, data, directions), axis=0)

@@ -1,4 +1,4 @@
-"""Corrected errors against their definition: nudge each case weight, and refit everything."""
+"""Corrected errors against their definition: nudge the case weights, and refit everything."""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +6,16 @@ import pytest
 
 from jaxipw.propensity import NeuralNetwork, Ridge
 from tests.checks import assert_allclose
-from tests.cohorts import TIMES, cohort, fit, fit_states, histories, se_by_nudging, unwarned
+from tests.cohorts import (
+    TIMES,
+    cohort,
+    fit,
+    fit_states,
+    histories,
+    se_by_nudging,
+    slopes_by_nudging,
+    unwarned,
+)
 from tests.user_models import Brier, Cauchit, Instrumented, NamedLogit
 
 CASES = {
@@ -44,12 +53,30 @@ def curves_and_contrasts(result):
     return pd.concat([result.cif(TIMES, transform="plain"), *contrasts])
 
 
+def influence_on_curves_and_contrasts(result):
+    control, treated = np.split(result.cif(TIMES).estimate.to_numpy(), 2)
+    on_control, on_treated = np.split(result.influence(TIMES).to_numpy(), 2, axis=1)
+    on_ratio = (on_treated - treated / control * on_control) / control
+    return np.hstack([on_control, on_treated, on_treated - on_control, on_ratio])
+
+
 @pytest.mark.parametrize("options", EVERY_CASE)
 def test_each_model(options):
-    data = cohort(80, seed=1)
-    assert_nudging_agrees(
-        lambda d: curves_and_contrasts(fit(d, sampling_weights="s", **options)), data
-    )
+    """An error in any subject's influence shows in its sum along a random direction."""
+
+    def fit_to(data):
+        return fit(data, sampling_weights="s", **options)
+
+    data, directions = cohort(80, seed=1), np.random.default_rng(0).uniform(-1, 1, (4, 80))
+    with unwarned():
+        result = fit_to(data)
+        se, influence = curves_and_contrasts(result).se, influence_on_curves_and_contrasts(result)
+        slopes = slopes_by_nudging(
+            lambda moved: curves_and_contrasts(fit_to(moved)).estimate, data, directions
+        )
+    assert se.min() > 0
+    assert_allclose(directions @ influence, slopes, rtol=2e-6)
+    assert_allclose(se, np.linalg.norm(influence, axis=0), rtol=1e-9)
 
 
 @pytest.mark.parametrize("times", [TIMES[1:], np.linspace(1, 2, 9)], ids=["by cell", "by cluster"])

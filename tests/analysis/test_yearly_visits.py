@@ -7,7 +7,7 @@ import pytest
 
 import jaxipw
 from tests.checks import assert_allclose
-from tests.cohorts import ROLES, TIMES, cohort, fit, se_by_nudging
+from tests.cohorts import ROLES, TIMES, cohort, fit, slopes_by_nudging
 
 CONSTANT = {"covariates": None, "propensity": "constant"}
 
@@ -63,15 +63,22 @@ def at_visits():
     return data.assign(T=data["T"].where((data.E > 0) | (data.site < 5), np.ceil(data["T"] / 2)))
 
 
+def fit_in_sites(data, **options):
+    return fit(data, censoring=["x"], sampling_weights="s", cluster="site", **options)
+
+
 @pytest.mark.parametrize("more", [{}, {"method": "doubly-robust", "outcome": ["x"]}])
 def test_corrected_errors_are_those_of_nudging(more):
     def table(data):
-        return fit(data, censoring=["x"], sampling_weights="s", cluster="site", **more).cif(TIMES)
+        return fit_in_sites(data, **more).cif(TIMES)
 
-    data = at_visits()
-    assert fit(data, censoring=["x"]).cohort.at_large_jump.sum() > 20
-    nudged = se_by_nudging(lambda data: table(data).estimate, data, "site")
-    assert_allclose(table(data).se, nudged, rtol=1e-6)
+    data, directions = at_visits(), np.random.default_rng(0).uniform(-1, 1, (3, 200))
+    assert fit_in_sites(data).cohort.at_large_jump.sum() > 20
+    influence = fit_in_sites(data, **more).influence(TIMES)
+    slopes = slopes_by_nudging(lambda data: table(data).estimate, data, directions)
+    assert_allclose(directions @ influence, slopes, rtol=1e-6)
+    by_site = influence.groupby(data.site).sum()
+    assert_allclose(table(data).se, np.linalg.norm(by_site, axis=0), rtol=1e-9)
 
 
 def test_the_core_finds_the_same_jumps_under_jit():
@@ -85,12 +92,12 @@ def test_the_core_finds_the_same_jumps_under_jit():
 
     with jax.enable_x64(True):
         found = incidence(*(data[name].to_numpy() for name in ["T", "E", "A", "x", "s"]))
-    expected = fit(data, covariates=["x"], censoring=["x"], sampling_weights="s").cif(TIMES)
+    expected = fit_in_sites(data, covariates=["x"]).cif(TIMES)
     assert_allclose(np.ravel(found), expected.estimate, rtol=1e-8)
 
 
 def test_a_kind_of_subject_that_never_stays_is_warned_of():
     data = with_dropout([0.2, 1], visits=1, n=500)
     with pytest.warns(jaxipw.JaxipwWarning) as caught:
-        jaxipw.fit(data, **ROLES, **CONSTANT, censoring=["x"])
+        jaxipw.fit(data, **ROLES, **CONSTANT, censoring=["x"], method="aalen-johansen")
     assert any("Hardly anyone like them is left" in str(each.message) for each in caught)
