@@ -43,7 +43,23 @@ def _in_a_wide_terminal(tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", False)
 
 
-@pytest.mark.usefixtures("_in_a_wide_terminal")
+@pytest.fixture(scope="module")
+def _each_study_once():
+    """Many examples begin with the same study, and only read it."""
+    simulate, studies = jaxipw.simulate, {}
+
+    def remembering(*arguments, **options):
+        call = repr((arguments, options))
+        if call not in studies:
+            studies[call] = simulate(*arguments, **options)
+        return studies[call]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jaxipw, "simulate", remembering)
+        yield
+
+
+@pytest.mark.usefixtures("_in_a_wide_terminal", "_each_study_once")
 @pytest.mark.parametrize("definition", public(), ids=name_of)
 def test_the_example_runs(definition):
     example = doctest.DocTestParser().get_doctest(
