@@ -113,9 +113,8 @@ def test_bad_options(result, options):
 
 
 def test_a_checkpoint_is_refused_to_a_fit_with_the_same_scores_taken_as_known(tmp_path):
-    data = cohort()
-    estimated = fit(data)
+    estimated = fit(DATA)
     estimated.bootstrap(TIMES, 8, checkpoint=tmp_path)
-    known = fit(data.assign(e=estimated.propensity_scores[1]), known_propensity="e")
+    known = fit(DATA.assign(e=estimated.propensity_scores[1]), known_propensity="e")
     with pytest.raises(InputError, match="change to the data or options"):
         known.bootstrap(TIMES, 8, checkpoint=tmp_path)

@@ -17,12 +17,12 @@ def summary_row(result, name):
 
 
 def test_the_summary_and_the_report_describe_the_censoring_weights(tmp_path):
-    result = fit(DATA, censoring=["x"])
+    result = fit(DATA, censoring=["x", "z"])
     mean, largest = [], []
-    for slope, (_, arm) in zip(
-        result.coefficients("censoring").estimate, DATA.groupby("A"), strict=True
-    ):
-        time, censored, risk = arm["T"].to_numpy(), arm.E.to_numpy() == 0, np.exp(slope * arm.x)
+    slopes = result.coefficients("censoring").estimate.to_numpy().reshape(2, 2)
+    for slope, (_, arm) in zip(slopes, DATA.groupby("A"), strict=True):
+        time, censored = arm["T"].to_numpy(), arm.E.to_numpy() == 0
+        risk = np.exp(arm[["x", "z"]] @ slope)
         at_risk = (time > time[:, None]) | ((time == time[:, None]) & censored)
         jumps = censored / np.maximum(at_risk @ risk, 1e-300)
         weight = np.exp(risk * ((time < time[:, None]) @ jumps))

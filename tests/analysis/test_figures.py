@@ -2,7 +2,6 @@
 
 import io
 
-import jax
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from matplotlib.text import Text
 
 import jaxipw
 from tests.checks import assert_allclose
+from tests.cohorts import small_study
 
 ARMS = ("<b>none</b>", "=A1")
 CAUSES = ("$5 or $\\bad{", "_other")
@@ -62,15 +62,7 @@ def fit_states(stays, clock):
 
 @pytest.fixture(scope="module")
 def study():
-    option = "jax_disable_most_optimizations"  # they would take far longer than eight replicates
-    before = jax.config.read(option)
-    jax.config.update(option, True)
-    try:
-        return jaxipw.simulate(
-            n=190, replicates=8, times=[2, 4], procedures="naive", progress=False
-        )
-    finally:
-        jax.config.update(option, before)
+    return small_study()
 
 
 def line(ax, label):

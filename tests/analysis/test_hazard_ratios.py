@@ -190,7 +190,7 @@ def two_periods(n=400):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_coarse_times_earn_a_warning_and_efrons_method_mends_most_of_the_bias(kind):
-    result = fit(two_periods(), covariates=None, propensity="constant")
+    result = fit(two_periods(), covariates=None, propensity="constant", method="aalen-johansen")
     with pytest.warns(jaxipw.JaxipwWarning, match='675 events fall at 2 times.*ties="efron"'):
         assert_allclose(result.hazard_ratio(kind).estimate, 1.5)
     assert_allclose(result.hazard_ratio(kind, ties="efron").estimate, 1.89, atol=0.005)

@@ -73,7 +73,7 @@ def test_clusters_without_weight_do_not_hide_that_there_are_few(role):
 
 def test_a_known_weight_of_zero_keeps_a_row_out_of_the_censoring_model():
     data = DATA.assign(w=1 * (DATA.index % 3 > 0))
-    options = {"known_weights": "w", "censoring": ["x"]}
+    options = {"known_weights": "w", "censoring": ["x", "z"]}
     assert_same(fit(data, **options), fit(data[data.w > 0], **options))
 
 
@@ -107,6 +107,7 @@ def test_stays_without_weight_may_be_broken_or_lack_an_id():
 
 @pytest.mark.parametrize("value", [9999, -1e9])
 def test_a_wild_covariate_without_weight_leaves_the_cox_models_alone(value):
-    options = {"sampling_weights": "s", "method": "doubly-robust", "outcome": "x", "censoring": "x"}
+    options = {"sampling_weights": "s", "method": "doubly-robust"}
+    options |= {"outcome": ["x", "z"], "censoring": ["x", "z"]}
     extra = cohort(4, seed=1).assign(s=0.0, x=value).set_axis(range(1000, 1004))
     assert_same(fit(pd.concat([extra, DATA]), **options), fit(DATA, **options))

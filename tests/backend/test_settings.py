@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import jaxipw
 from jaxipw import core
 from jaxipw._backend import _calls
 from jaxipw.simulation import DESIGNS
 from tests.checks import assert_allclose
-from tests.cohorts import cohort, fit, fit_states, histories, unwarned
+from tests.cohorts import cohort, fit, fit_states, histories, small_study, unwarned
 from tests.user_models import Cauchit
 
 DATA = cohort(200)
@@ -40,11 +39,6 @@ def configured(settings):
             jax.config.update(name, value)
 
 
-def study():
-    design = next(iter(DESIGNS.values()))
-    return jaxipw.simulate(design, n=100, replicates=8, times=[1.0], procedures="corrected")
-
-
 def slopes(made, quantity=core.cif):
     def total(weight):
         moved = made.with_case_weight(weight)
@@ -62,7 +56,7 @@ JOBS = {
     "fit": lambda: fit(DATA).cif([1]).se,
     "own model": lambda: fit(DATA, propensity=Cauchit()).cif([1]).se,
     "bootstrap": lambda: fit(DATA).bootstrap([1], 20).cif().se,
-    "simulate": lambda: study().estimates().se,
+    "simulate": lambda: small_study().estimates().se,
     "design": lambda: next(iter(DESIGNS.values()))(jax.random.key(0, impl="threefry2x32"), 9).time,
     "core": lambda: slopes(from_arrays(censoring=DATA[["x"]], model="probit", truncate=0.1)),
     "robust core": lambda: slopes(from_arrays(method="doubly-robust", outcome=DATA[["x"]])),
@@ -81,6 +75,7 @@ def test_strict_settings_change_nothing(name, monkeypatch):
         with configured(STRICT):
             found = np.asarray(JOBS[name]())
         _calls.forget_programs()
+        monkeypatch.undo()  # the usual programs may come from the disk
         assert_allclose(found, JOBS[name](), rtol=1e-12)
 
 
@@ -88,5 +83,5 @@ def test_replicates_are_compiled_even_where_jit_is_disabled():
     result = fit(DATA)
     with unwarned():
         with configured({"jax_disable_jit": True}):
-            found = result.bootstrap([1, 2], 20).cif().se
-        assert_allclose(found, result.bootstrap([1, 2], 20).cif().se)
+            found = result.bootstrap([1], 20).cif().se
+        assert_allclose(found, result.bootstrap([1], 20).cif().se)

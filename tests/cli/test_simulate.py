@@ -13,13 +13,14 @@ from distributed.comm import CommClosedError
 
 import jaxipw
 from tests.checks import assert_frame_equal
+from tests.cohorts import small_study
 
 STUDY = "simulate --n 200 --replicates 20 --times 2,4 --procedures corrected"
 
 
 @pytest.fixture(scope="module")
 def study():
-    return jaxipw.simulate(n=200, replicates=20, times=[2, 4], procedures="corrected")
+    return small_study()
 
 
 @pytest.fixture(scope="module")

@@ -25,7 +25,7 @@ def test_a_new_entry_gets_errors_bands_and_a_bootstrap(monkeypatch):
     cif = OF_CAUSES["cif"]
     percent = type(cif)("percent", "Percent", lambda *args: 100 * cif.function(*args))
     monkeypatch.setitem(OF_CAUSES, "percent", percent)
-    result = fit(cohort(300))
+    result = fit(cohort(500))
     with unwarned():
         resampled = result.bootstrap(TIMES, 10)
     own, usual = (

@@ -56,7 +56,7 @@ def fit_to(data, **options):
 @pytest.mark.parametrize(
     ("model", "estimand", "method", "cox"),
     [
-        ("logistic", "ate", "nelson-aalen", {"censoring": [1]}),
+        ("logistic", "ate", "nelson-aalen", {"censoring": [1, 2]}),
         (Ridge(0.1), "ate", "nelson-aalen", {}),
         ("probit", "overlap", "aalen-johansen", {}),
         ("cbps", "att", "nelson-aalen", {}),

@@ -51,6 +51,11 @@ def run(**options):
     return simulate(design, **SMALL | {"truth": truth} | options)
 
 
+def run_alone(**options):
+    """One scenario of the grid, as a design of its own."""
+    return simulate(partial(design, effect=0.5), **SMALL | options)
+
+
 @pytest.fixture(scope="module")
 def grid():
     return run(n=[150, 200], scenarios={"effect": [0, 0.5]}, analyses=ANALYSES, truth=None)
@@ -71,7 +76,7 @@ def computed(monkeypatch):
 
 def test_a_cell_is_the_run_of_its_own(grid):
     assert list(grid.summary())[:5] == ["n", "effect", "analysis", "procedure", "arm"]
-    alone = simulate(partial(design, effect=0.5), **SMALL, truncate=0.4)
+    alone = run_alone(truncate=0.4)
     cell = grid.select(n=150, scenario={"effect": 0.5}, analysis="clipped")
     assert_frame_equal(cell.estimates(), alone.estimates(), rtol=1e-10)
     assert_frame_equal(cell.contrast("ratio"), alone.contrast("ratio"), rtol=1e-8)
@@ -205,12 +210,13 @@ def test_a_checkpoint_computes_only_what_is_new(tmp_path, computed):
 
 
 def test_a_single_runs_checkpoint_grows_into_a_grid(tmp_path, computed):
-    alone = run(checkpoint=tmp_path)
+    stored = partial(run_alone, checkpoint=tmp_path, truth=partial(truth, effect=0.5))
+    alone = stored()
     with pytest.raises(InputError, match="other settings"):
-        run(checkpoint=tmp_path, analyses={"clipped": ANALYSES["clipped"]})
+        stored(analyses={"clipped": ANALYSES["clipped"]})
     computed.clear()
-    run(checkpoint=tmp_path, analyses=ANALYSES)
-    assert_frame_equal(run(checkpoint=tmp_path).estimates(), alone.estimates())
+    stored(analyses=ANALYSES)
+    assert_frame_equal(stored().estimates(), alone.estimates())
     assert sum(computed) == 24
 
 
