@@ -23,12 +23,31 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 
 # Tracing makes millions of objects that last, and the collector would look at them over and over.
 gc.set_threshold(100_000, 20, 100)
+atexit.register(gc.freeze)
 
 _SLOW_PAGES = "run[estimators.md]", "run[simulation.md]", "run[scaling.md]"
+
+# Workers take whole files. These go first, so that neither worker is left with one at the end.
+_LONG_FILES = {
+    "test_censoring.py",
+    "test_docs.py",
+    "test_docstrings.py",
+    "test_edited_code.py",
+    "test_executors.py",
+    "test_grids.py",
+    "test_one_analysis.py",
+    "test_settings.py",
+    "test_studies.py",
+}
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # or xdist would begin with the files of most tests
 
 
 @pytest.hookimpl(tryfirst=True)  # before tests are chosen by their marks
 def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name not in _LONG_FILES)
     for item in items:
         if item.name.endswith(_SLOW_PAGES):
             item.add_marker(pytest.mark.slow)
