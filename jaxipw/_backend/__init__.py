@@ -8,6 +8,8 @@ from jaxipw._backend._arrays import (
     bucket,
     by_platform,
     combine,
+    computed_once,
+    count_to,
     count_up_to,
     in_any_lane,
     map_each,
@@ -26,6 +28,7 @@ from jaxipw._backend._arrays import (
 )
 from jaxipw._backend._calls import Memo, default_device, executable, replicate_options, run_compiled
 from jaxipw._backend._disk import settings
+from jaxipw._backend._lanes import LANES, in_lanes
 from jaxipw._backend._lapack import without_deadlock
 from jaxipw._backend._recurrence import Links, along, carried, linked_recurrence, recurrence, shift
 from jaxipw._backend._settings import pinned_settings, require_float64, usual_rules
@@ -40,6 +43,7 @@ from jaxipw._backend._users_code import (
     fingerprint,
     lacks_reverse_mode,
     name_of,
+    numbers_apart,
     seen_part,
     trace_of,
     why_untraceable,

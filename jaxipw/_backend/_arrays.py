@@ -13,6 +13,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt64
 
 from jaxipw._util.host import ALIGNMENT, empty
@@ -32,6 +34,7 @@ CACHED = 2**17  # as many numbers as stay in a core's cache
 # which fuse with their neighbours, are several times as fast.
 _SHORT = 8
 _LEAST_BLOCK = 512
+_COMPARED = 2**15  # pairs of numbers, up to which a search compares them all, in one kernel
 
 
 def bucket(size: int, least: int = 1024) -> int:
@@ -64,6 +67,15 @@ def by_platform(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any], *argu
     return jax.lax.platform_dependent(*arguments, cpu=on_cpu, default=elsewhere)
 
 
+def count_to(stop: Any, step: Callable[[Any, Any], Any], start: Any) -> Any:
+    """`fori_loop` with one counter, which is unsigned, so that no index needs wrapping."""
+    return jax.lax.while_loop(
+        lambda state: state[0] < stop,
+        lambda state: (state[0] + 1, step(*state)),
+        (np.uint32(0), start),
+    )[1]
+
+
 def map_in_batches(function: Callable[[Any], PyTree], items: PyTree, numbers: int) -> PyTree:
     """`lax.map`, with as many items at once as an accelerator holds, if each has such `numbers`."""
     return jax.lax.map(function, items, batch_size=max(ACCELERATOR_NUMBERS // numbers, 1))
@@ -75,15 +87,30 @@ def map_each(function: Callable[[Any], PyTree], items: PyTree, numbers: int) -> 
     return by_platform(partial(jax.lax.map, function), batched, items)
 
 
-@jax.custom_batching.custom_vmap
 def in_any_lane(condition: Bool[Array, "..."]) -> Bool[Array, "..."]:
     """Under `vmap`, one answer for the whole batch, so that `lax.cond` can still skip its work."""
-    return condition
+    return _any_lane.bind(condition)
 
 
-@in_any_lane.def_vmap
-def _in_any_lane(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
-    return in_any_lane(jnp.any(condition, axis=0)), False
+_any_lane = Primitive("in_any_lane")
+_any_lane.def_impl(lambda condition: condition)
+_any_lane.def_abstract_eval(lambda condition: condition)
+ad.primitive_jvps[_any_lane] = lambda x, tangents: (in_any_lane(x[0]), tangents[0])
+batching.primitive_batchers[_any_lane] = lambda x, axes: (in_any_lane(x[0].any(axes[0])), None)
+mlir.register_lowering(_any_lane, lambda _, condition: [condition])
+
+
+def computed_once(values: PyTree, always: Bool[Array, ""]) -> PyTree:
+    """The same values. XLA would compute a dear formula afresh in each kernel that reads it.
+
+    It cannot do so across a loop, even one that never runs. `always` is any true condition that XLA
+    does not know to be true.
+    """
+    return jax.lax.while_loop(
+        lambda state: ~state[0],
+        lambda state: (~state[0], jax.tree.map(jnp.zeros_like, state[1])),
+        (always, values),
+    )[1]
 
 
 def sum_leading(values: Float[Array, "short ..."]) -> Float[Array, "..."]:
@@ -134,27 +161,34 @@ def sort_within(
     key: UInt64[Any, " row"], stratum: Int[Any, " row"], n_strata: int
 ) -> tuple[Int[Any, " row"], UInt64[Any, " row"], Int[Any, " row"]]:
     """The order of the rows by stratum and then by key, and the keys and strata in that order."""
-    if namespace(key, stratum) is jnp:
-        order = jnp.lexsort((key, stratum))
-        return order, jnp.asarray(key)[order], jnp.asarray(stratum)[order]
-
     # Sorting values is three times as fast as `argsort`, so each row is packed into one: its
     # stratum, as much of its key as fits, the key's last bit, and its position.
-    high, low = n_strata.bit_length(), len(key).bit_length()
-    packed = stratum.astype(np.uint64) << (64 - high)
+    xp, high, low = namespace(key, stratum), n_strata.bit_length(), len(key).bit_length()
+    key, given = xp.asarray(key), xp.asarray(stratum)
+    packed = given.astype(np.uint64) << (64 - high)
     packed |= (key >> (high + low + 1) << 1 | key & 1) << low
-    packed |= np.arange(len(key), dtype=np.uint64)
-    packed.sort()
+    packed |= xp.arange(len(key), dtype=np.uint64)
+    if xp is np:
+        packed.sort()
+    else:
+        packed = jnp.sort(packed, stable=False)
     stratum = (packed >> (64 - high)).astype(np.int32)
-    order = np.bitwise_and(packed, (1 << low) - 1, out=packed).view(np.int64)
-    key = key[order]
-    if np.any((key[1:] < key[:-1]) & (stratum[1:] == stratum[:-1])):
-        # Some keys differ only in the bits that were left out. Only their rows are sorted again.
-        alike = np.diff(key >> (high + low + 1)) == 0
+    packed &= (1 << low) - 1
+    order = packed.view(np.int64) if xp is np else packed.astype(np.int32)
+    ordered = key[order]
+    # Some keys may differ only in the bits that were left out.
+    is_wrong = xp.any((ordered[1:] < ordered[:-1]) & (stratum[1:] == stratum[:-1]))
+    if xp is jnp:
+        order = jax.lax.cond(
+            in_any_lane(is_wrong), lambda: jnp.lexsort((key, given)).astype(np.int32), lambda: order
+        )
+        return order, key[order], stratum
+    if is_wrong:  # only their rows are sorted again
+        alike = np.diff(ordered >> (high + low + 1)) == 0
         rows = np.flatnonzero(np.append(alike, False) | np.append(False, alike))
-        mended = rows[np.lexsort((key[rows], stratum[rows]))]
-        order[rows], key[rows] = order[mended], key[mended]
-    return order, key, stratum
+        mended = rows[np.lexsort((ordered[rows], stratum[rows]))]
+        order[rows], ordered[rows] = order[mended], ordered[mended]
+    return order, ordered, stratum
 
 
 def count_up_to(ordered: Float[Any, " value"], limits: Float[Any, " limit"]) -> Int[Any, " limit"]:
@@ -166,6 +200,11 @@ def count_up_to(ordered: Float[Any, " value"], limits: Float[Any, " limit"]) -> 
 
 def search(ordered: Array, limits: Array, side: str = "left") -> Int[Array, "..."]:
     """`searchsorted`. Unrolled, it is one kernel of an accelerator, but slower to compile."""
+    if ordered.size * limits.size <= _COMPARED:
+        passed = (jnp.less_equal if side == "right" else jnp.less)(
+            *jnp.broadcast_arrays(ordered, limits[..., None])
+        )
+        return jnp.sum(passed, axis=-1, dtype=np.int32)
     forms = (partial(jnp.searchsorted, side=side, method=m) for m in ("scan", "scan_unrolled"))
     return by_platform(*forms, *jax.lax.stop_gradient((ordered, limits))).astype(np.int32)
 

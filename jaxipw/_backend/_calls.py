@@ -2,6 +2,7 @@
 
 import gc
 import hashlib
+import os
 import pickle
 import re
 import threading
@@ -45,6 +46,9 @@ _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # Unoptimised code compiles five times as fast, and runs a third as fast. Below this many rows
 # times passes through them, the time lost in ten calls is less than the time saved.
 _LITTLE_WORK = 2**19
+# The third level of optimisation takes longer, and gains nothing. XLA would use only half the width
+# of the widest vectors.
+_OPTIMISED = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
 # Before 0.11 there is also an older code generator, which takes a quarter less time.
 _QUICK_GENERATOR = (
     {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version_info__ < (0, 11) else {}
@@ -144,7 +148,7 @@ def replicate_options(platform: str, chunk: int, is_long: bool) -> CompilerOptio
     """For a chunk of replicates. Several fit in one only if they are small, and fill the cores."""
     if platform != "cpu":
         return {}
-    return (_ONE_THREAD if chunk > 1 else {}) | (_QUICK_GENERATOR if is_long else {})
+    return _OPTIMISED | (_ONE_THREAD if chunk > 1 else {}) | (_QUICK_GENERATOR if is_long else {})
 
 
 def executable(
@@ -165,6 +169,8 @@ def executable(
             return traced, traced.lower()
 
     make_room()
+    flags = os.environ.get("XLA_FLAGS", "")  # which have the last word
+    options = {name: value for name, value in options.items() if f"--{name}=" not in flags}
     try:
         lowered, program = None, identity_text(identity)
     except Foreign:

@@ -4,6 +4,7 @@ They are one JAX primitive. Its derivative, its transpose and its batches are re
 autodiff never sees a loop or a tree, and the form is chosen only as a program is lowered.
 """
 
+import math
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Shaped
 
+from jaxipw._backend._arrays import count_to
+from jaxipw._backend._lanes import rule, spread, varies
 from jaxipw._backend._settings import usual_rules
 
 BySlot = Float[Array, "... slot"]
@@ -63,37 +66,52 @@ def _row(values: Array, row: int) -> Array:
 
 
 @usual_rules()
-def _in_sequence(factor: Factors, term: States, *, links: Links, reverse: bool) -> States:
+def _in_sequence(factor: Factors, term: States, **options: Any) -> States:
+    return _loop(factor[..., None], term[..., None], **options).squeeze(-1)
+
+
+@rule("recurrence")
+def _in_lanes(step: Any, width: int, factor: Any, term: Any) -> Array:
+    return _loop(spread(factor, width if varies(factor) else 1), spread(term, width), **step.params)
+
+
+def _loop(
+    factor: Shaped[Array, "*#batch link slot #lane"],
+    term: Float[Array, "*batch state slot lane"],
+    *,
+    links: Links,
+    reverse: bool,
+) -> Float[Array, "*batch state slot lane"]:
     """On a CPU a loop that works in place runs, and compiles, faster than `cumsum`."""
-    *batch, n_states, size = term.shape
-    if factor.size > len(links) * size:
-        factor = jnp.broadcast_to(factor, (*batch, len(links), size))
-    factor, rows = factor.reshape(-1, size), term.reshape(-1, size)
-    most, count = max(_ROWS_AT_ONCE // len(links), 1), len(rows) // n_states
+    *batch, n_states, size, lanes = term.shape
+    if math.prod(factor.shape[:-3]) > 1:
+        factor = jnp.broadcast_to(factor, (*batch, *factor.shape[-3:]))
+    factor, rows = (x.reshape(-1, *x.shape[-2:]) for x in (factor, term))
+    most, count = max(_ROWS_AT_ONCE // (len(links) * lanes), 1), len(rows) // n_states
     width = max(k for k in range(1, most + 1) if count % k == 0)
 
-    def step(first: Array, index: Array, state: tuple[States, BySlot]) -> tuple[States, BySlot]:
+    def step(first: Array, index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         total, rows = state
-        slot = (size - 1 - index if reverse else index).astype(np.uint32)
+        slot, zero = size - 1 - index if reverse else index, np.uint32(0)
 
-        def column(values: BySlot, each: int) -> Array:
+        def column(values: Array, each: int) -> Array:
             # A shared factor has the rows of one, to which the slice is clamped.
-            height = min(width * each, len(values))
-            found = jax.lax.dynamic_slice(values, (first * each, slot), (height, 1))
-            return found.reshape(-1, each, 1)
+            sizes = min(width * each, len(values)), 1, values.shape[-1]
+            found = jax.lax.dynamic_slice(values, (first * each, slot, zero), sizes)
+            return found.reshape(-1, each, sizes[-1])
 
         total = carried(column(factor, len(links)), total, links) + column(rows, n_states)
-        at = first * n_states, slot
-        return total, jax.lax.dynamic_update_slice(rows, total.reshape(-1, 1), at)
+        at = first * n_states, slot, zero
+        return total, jax.lax.dynamic_update_slice(rows, total.reshape(-1, 1, lanes), at)
 
-    def solve_group(group: Array | int, rows: BySlot) -> BySlot:
-        steps = partial(step, jnp.asarray(group * width, np.uint32))
-        start = jnp.zeros((width, n_states, 1), term.dtype)
-        return jax.lax.fori_loop(0, size, steps, (start, rows))[1]
+    def solve_group(group: Any, rows: Array) -> Array:
+        steps = partial(step, group * np.uint32(width))
+        start = jnp.zeros((width, n_states, lanes), term.dtype)
+        return count_to(size, steps, (start, rows))[1]
 
     if count == width:
-        return solve_group(0, rows).reshape(term.shape)
-    return jax.lax.fori_loop(0, count // width, solve_group, rows).reshape(term.shape)
+        return solve_group(np.uint32(0), rows).reshape(term.shape)
+    return count_to(count // width, solve_group, rows).reshape(term.shape)
 
 
 @usual_rules()

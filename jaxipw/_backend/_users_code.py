@@ -69,6 +69,30 @@ def constants_in(trace: Any) -> Any:
     return [_by_value(constant) for constant in held]
 
 
+def numbers_apart(program: core.ClosedJaxpr) -> tuple[core.ClosedJaxpr, list[np.ndarray]]:
+    """A program that first takes the numbers which this one holds, and those numbers."""
+    inputs, numbers = list(program.jaxpr.constvars), list(program.consts)
+
+    def variable(atom: Any) -> Any:
+        dtype = getattr(atom.aval, "dtype", bool)
+        if not (isinstance(atom, core.Literal) and jnp.issubdtype(dtype, np.number)):
+            return atom
+        numbers.append(np.asarray(atom.val, dtype))
+        inputs.append(core.Var(atom.aval))
+        return inputs[-1]
+
+    steps = [step.replace(invars=list(map(variable, step.invars))) for step in program.eqns]
+    return without_constants(program.jaxpr, inputs, steps), numbers
+
+
+def without_constants(program: Any, first: list[Any], steps: list[Any]) -> core.ClosedJaxpr:
+    unnamed = core.DebugInfo("", "", None, None)
+    inputs = [*first, *program.invars]
+    return core.ClosedJaxpr(
+        core.Jaxpr([], inputs, program.outvars, steps, program.effects, unnamed), []
+    )
+
+
 def equations_in(trace: Any) -> list[core.JaxprEqn]:
     """With those inside loops, branches and calls."""
     return [node for node in _nodes(trace) if isinstance(node, core.JaxprEqn)]

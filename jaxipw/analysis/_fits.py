@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxipw._util.manual import documented
+from jaxipw._util.progress import waiting
 from jaxipw.analysis._bootstrap import Bootstrap, MultistateBootstrap
 from jaxipw.analysis._causes_and_states import OfCauses, OfStates
 from jaxipw.analysis._result import Result
@@ -70,7 +71,8 @@ class _OneFit(Result, Generic[Resampled]):
             >>> (fit.influence([5]).pow(2).sum() ** 0.5).round(3).tolist()
             [0.009, 0.018, 0.011, 0.027]
         """
-        return influence_frame(self._fitted, times, of, variance)
+        with waiting("influence"):
+            return influence_frame(self._fitted, times, of, variance)
 
     @documented
     def bootstrap(

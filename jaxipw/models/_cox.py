@@ -198,10 +198,10 @@ def _fit_one(likelihood: _Likelihood, start: Vector) -> Solution:
     )
     # The inverse of a nearly singular covariance is large, and large just where it is to blame.
     ridge = _NO_VARIANCE / 100 * jnp.eye(len(start))
-    inflation = jnp.abs(jnp.diagonal(inverse(jnp.nan_to_num(in_arm) + ridge)))
+    inflation = jnp.abs(jnp.diagonal(inverse(jnp.nan_to_num(in_arm) + ridge, is_definite=True)))
     singular = likelihood.has_events & (jnp.sum(inflation) * _NO_VARIANCE > 1)
 
-    root = newton(likelihood.system, start)
+    root = newton(likelihood.system, start, is_convex=True)
     runaway = jnp.abs(jnp.where(root.converged, root.last_step, root.value)) * spread
     status = jnp.select(
         [singular, ~root.converged, jnp.max(runaway) > _RUNAWAY_STEP],

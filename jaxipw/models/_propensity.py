@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxipw._backend import attributes
+from jaxipw._backend import attributes, namespace
 
-TILTS: dict[str, Callable[[Float[Array, "*subject arm"]], Float[Array, "*subject"]]] = {
-    "ate": lambda propensity: jnp.ones_like(propensity[..., 0]),
+TILTS: dict[str, Callable[[Float[Any, "*subject arm"]], Float[Any, "*subject"]]] = {
+    "ate": lambda propensity: namespace(propensity).ones_like(propensity[..., 0]),
     "att": lambda propensity: propensity[..., 1],
     "atc": lambda propensity: propensity[..., 0],
-    "overlap": lambda propensity: 1 / jnp.sum(1 / propensity, axis=-1),
+    "overlap": lambda propensity: 1 / (1 / propensity).sum(axis=-1),
 }
 
 # Keeps 1 / e and its derivative finite for a row of weight zero, wherever that row lies.

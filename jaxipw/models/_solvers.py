@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxipw._backend import combine
+from jaxipw._backend import combine, count_to
 
 Vector = Float[Array, " parameter"]
 Matrix = Float[Array, "parameter parameter"]
@@ -16,6 +16,7 @@ System = Callable[[Vector], tuple[Vector, Matrix]]
 
 _NEWTON_STEPS = 100
 _DECREMENT = 1e-11  # the step that meets it is still taken, so the error left is of this order
+_ROUGH = 1e-9  # for a resample, whose own noise is a million times as large
 _DAMPING = 1e-14
 _WORST_CONDITION = 1e13
 _SMALL_SYSTEM = 32
@@ -49,12 +50,16 @@ def newton(
     start: Vector,
     settled: Callable[[Vector, Vector], Array] | None = None,
     in_use: InUse = None,
+    *,
+    is_convex: bool = False,
+    is_rough: bool = False,
 ) -> Root:
     """Solve equations by Newton's method with step halving. `system` gives them and their Jacobian.
 
     A step is kept if it shrinks the residual, so no loss is needed, and does not inflate the
     Newton decrement, which is how a leap onto a flat tail shows. The search ends on a small
     decrement, which suits the gradient of a mean log likelihood, or when `settled(point, step)`.
+    `is_convex` says that the equations are the gradient of a convex loss.
     """
 
     def advance(search: _Search) -> _Search:
@@ -62,13 +67,17 @@ def newton(
         equations, jacobian = system(point)
         first = search.tries == 0
         scale = jnp.where(first, _diagonal_scale(jacobian), search.scale)
-        damped = _damped_inverse(jacobian, in_use)
+        damped = inverse(_damped(jacobian), in_use, is_convex)
         step = -combine(damped, equations)
         # Toward a root at infinity, the inverse's rounding would unsettle the other directions.
         step -= combine(damped, equations + combine(jacobian, step))
         residual = jnp.sum((scale * equations) ** 2)
         decrement = jnp.sum(jnp.abs(equations * step))
-        converged = decrement < _DECREMENT if settled is None else settled(point, step)
+        converged = (
+            decrement < (_ROUGH if is_rough else _DECREMENT)
+            if settled is None
+            else settled(point, step)
+        )
         better = converged | (residual < search.residual) & (decrement < 2 * search.decrement)
         moved = _Search(
             point,
@@ -104,34 +113,42 @@ def _diagonal_scale(jacobian: Matrix) -> Vector:
     return jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
 
 
-def _damped_inverse(jacobian: Matrix, in_use: InUse) -> Matrix:
+def _damped(jacobian: Matrix) -> Matrix:
     # The damping lets the other parameters converge when one is not identified, as when a resample
     # lacks a rare level. It is too slight to hide that from `is_singular`. No influence uses it.
-    return inverse(jacobian + jnp.diag(_DAMPING / _diagonal_scale(jacobian) ** 2), in_use)
+    return jacobian + jnp.diag(_DAMPING / _diagonal_scale(jacobian) ** 2)
 
 
-def inverse(matrix: Matrix, in_use: InUse = None) -> Matrix:
+def inverse(matrix: Matrix, in_use: InUse = None, is_definite: bool = False) -> Matrix:
     """A singular matrix gives infinities or NaN. Past `in_use` rows it must be diagonal."""
     size = len(matrix)
     if size > _SMALL_SYSTEM:
         return jnp.linalg.inv(matrix)
 
-    # Gauss-Jordan elimination with row pivoting. At this size, loading and calling LAPACK would
-    # take longer than the arithmetic.
+    # Gauss-Jordan elimination. At this size, loading and calling LAPACK would take longer than the
+    # arithmetic. A positive definite matrix needs no pivoting, which is most of the work.
     index = jnp.arange(size)
 
     def eliminate(k: Array, rows: Array) -> Array:
-        pivot = jnp.argmax(jnp.where(index >= k, jnp.abs(rows[:, k]), -1))
-        leading = rows[pivot] / rows[pivot, k]
-        rows = jnp.where((index == pivot)[:, None], rows[k][None], rows)
-        return jnp.where(
-            (index == k)[:, None], leading[None], rows - rows[:, k, None] * leading[None]
+        is_turn = (index == k)[:, None]
+        if not is_definite:
+            pivot = jnp.argmax(jnp.where(index >= k, jnp.abs(rows[:, k]), -1))
+            rows = jnp.where(
+                is_turn,
+                rows[pivot][None],
+                jnp.where((index == pivot)[:, None], rows[k][None], rows),
+            )
+        row, column = (
+            jax.lax.dynamic_slice_in_dim(rows, k, 1, axis, allow_negative_indices=False)
+            for axis in (0, 1)
         )
+        leading = row / jax.lax.dynamic_slice_in_dim(column, k, 1, allow_negative_indices=False)
+        return jnp.where(is_turn, leading, rows - column * leading)
 
     rows = jnp.hstack([matrix, jnp.eye(size)])
     if in_use is None:
-        return jax.lax.fori_loop(0, size, eliminate, rows)[:, size:]
-    rows = jax.lax.fori_loop(0, in_use, eliminate, rows)
+        return count_to(size, eliminate, rows)[:, size:]
+    rows = count_to(in_use, eliminate, rows)
     return rows[:, size:] / jnp.diagonal(rows)[:, None]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxipw._backend import CACHED, combine, sum_in_blocks
+from jaxipw._backend import CACHED, combine, in_any_lane, sum_in_blocks
 from jaxipw.models._contract import Solution, Status
 from jaxipw.models._linear import (
     Constant,
@@ -46,6 +46,7 @@ from jaxipw.models._solvers import (
 )
 
 _SETTLED = 1e-8  # the most that a last Newton step may move any propensity score
+_FALLS = 0.05  # the least change of a linear predictor in a last step toward infinity
 
 Square = Float[Any, "feature feature"]
 
@@ -67,6 +68,7 @@ class Treatment:
     known_scores: Float[Array, " subject *arm"] | None  # of arm 1, or of every arm
     known_weight: Float[Array, " subject"] | None
     spare: Bool[Array, " feature"] | None = None  # see `Equations`
+    is_resample: bool = False  # which is solved to fewer digits
 
     independent_axes = 0
 
@@ -74,7 +76,7 @@ class Treatment:
         if self.known_scores is not None or self.known_weight is not None:
             return Solution(jnp.zeros(0), jnp.array(Status.CONVERGED), self.arm < 0)
         first = self.model.init(len(self.design), self.n_arms) if start is None else start
-        return _solve(self.around(first))
+        return _solve(self.around(first), self.is_resample)
 
     def equations(self, theta: PyTree) -> Vector:
         equations = self.around(theta)
@@ -134,10 +136,12 @@ class Equations:
         spare: Bool[Array, " feature"] | None = None,
     ) -> None:
         self.model, self.design, self.arm = model, design, arm
-        self.share = case_weight / jnp.sum(case_weight)
+        self.case_weight, self._total = case_weight, jnp.sum(case_weight)
+        self.share = case_weight / self._total
         self.start, self.unravel = ravel_pytree(
             jax.tree.map(lambda x: jnp.asarray(x, float), theta)
         )
+        self.is_convex = is_built_in_linear(model) and minimises_loss(model)
         self._ridge = ridge_penalties(model, theta, spare)
         self.in_use = None if spare is None else jnp.sum(~spare) * (len(self.start) // len(spare))
         # Where they fit in cache, all Newton steps and replicates share the covariates' products.
@@ -177,7 +181,7 @@ class Equations:
         return mean, jax.lax.map(derivative, jnp.eye(len(point)), batch_size=8).T
 
     def inverse_jacobian(self) -> Matrix:
-        return inverse(self.system(self.start)[1], self.in_use)
+        return inverse(self.system(self.start)[1], self.in_use, self.is_convex)
 
     def influence(self, inverse: Matrix) -> Float[Array, "parameter subject"]:
         """Each subject's first-order effect on the root, given the `inverse_jacobian` there."""
@@ -195,14 +199,14 @@ class Equations:
 
     def _linear_system(self, point: Vector) -> tuple[Vector, Matrix]:
         x, value, slope = self._through_predictor(point)
-        mean, weight = x @ (value * self.share[None]).T, slope * self.share[None, None]
+        mean, weight = x @ (value * self.case_weight[None]).T, slope * self.case_weight[None, None]
         if self._products is None:
             jacobian = sum_in_blocks(_gram, x, weight)
         else:
             low, high = np.sort(np.indices((len(x), len(x))), axis=0)
             by_pair = jnp.einsum("pi,abi->pab", self._products, weight)
             jacobian = by_pair[high * (high + 1) // 2 + low].swapaxes(1, 2)
-        mean, jacobian = mean.ravel(), jacobian.reshape(len(point), len(point))
+        mean, jacobian = mean.ravel() / self._total, jacobian.reshape(len(point), -1) / self._total
         if self._ridge is None:
             return mean, jacobian
         return mean + self._ridge * point, jacobian + jnp.diag(self._ridge)
@@ -238,13 +242,29 @@ def _gram(
     return jnp.einsum("fi,agbi->fagb", x, x[None, :, None] * weight[:, None])
 
 
-def _solve(equations: Equations) -> Solution:
+def _solve(equations: Equations, is_rough: bool) -> Solution:
     """Find the root of the equations, from their starting parameters."""
     # Toward a root at infinity, each Newton step divides some probabilities by about e.
     if is_built_in_linear(equations.model):
-        root = newton(equations.system, equations.start, in_use=equations.in_use)
-        moved = linear_predictor(equations.unravel(root.last_step), equations.design)
-        falling = certain = jnp.any(jnp.abs(moved) > 0.05, axis=0)
+        root = newton(
+            equations.system,
+            equations.start,
+            in_use=equations.in_use,
+            is_convex=equations.is_convex,
+            is_rough=is_rough,
+        )
+        step = equations.unravel(root.last_step)
+
+        def look() -> tuple[Array, Array, Array]:
+            falling = jnp.any(jnp.abs(linear_predictor(step, equations.design)) > _FALLS, axis=0)
+            return _boundary(equations, falling, falling)
+
+        # The last step is nearly always too short for that, and then no subject need be looked at.
+        reach = jnp.max(jnp.abs(equations.design)) * jnp.sum(jnp.abs(step))
+        nobody = equations.arm < 0, False, False
+        at_boundary, is_any, separated = jax.lax.cond(
+            in_any_lane(reach > _FALLS), look, lambda: nobody
+        )
     else:
         root = _solve_general(equations)
         propensity = equations.propensity(root.value)
@@ -252,15 +272,22 @@ def _solve(equations: Equations) -> Solution:
             propensity < 0.9 * equations.propensity(root.value - root.last_step), axis=1
         )
         certain = falling | jnp.any(propensity < _SETTLED, axis=1)
-
-    present = equations.share > 0
-    at_boundary, separated = present & falling, jnp.all(certain | ~present) & jnp.any(present)
+        at_boundary, is_any, separated = _boundary(equations, falling, certain)
     status = jnp.select(
-        [separated, ~root.converged, is_singular(root), jnp.any(at_boundary)],
+        [separated, ~root.converged, is_singular(root), is_any],
         [Status.SEPARATED, Status.NOT_CONVERGED, Status.SINGULAR, Status.BOUNDARY],
         Status.CONVERGED,
     )
     return Solution(equations.unravel(root.value), status, at_boundary)
+
+
+def _boundary(
+    equations: Equations, falling: Bool[Array, " subject"], certain: Bool[Array, " subject"]
+) -> tuple[Bool[Array, " subject"], Bool[Array, ""], Bool[Array, ""]]:
+    """Who has a probability that tends to 0, whether anyone does, and whether all arms are told."""
+    present = equations.case_weight > 0
+    at_boundary = present & falling
+    return at_boundary, jnp.any(at_boundary), jnp.all(certain | ~present) & jnp.any(present)
 
 
 def _solve_general(equations: Equations) -> Root:

@@ -75,7 +75,7 @@ class FitStatus(NamedTuple):
     @classmethod
     def of(cls, solutions: dict[str, Solution], data: TreatmentData) -> "FitStatus":
         in_arm = data.arm[None] == jnp.arange(data.n_arms)[:, None]
-        failed = ~jnp.all(jnp.any(in_arm & data.has_weight[None], axis=1))
+        failed = ~jnp.all(in_arm.astype(float) @ data.sampled > 0)
         at_limit = jnp.array(False)
         for name, solution in solutions.items():
             # Weights stand if their parameters are not all determined, but a Cox model does not.

@@ -8,18 +8,20 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxipw._backend import namespace, put, round_up
+from jaxipw._backend import in_lanes, namespace, put, round_up
 from jaxipw.core import AnyCohort, Estimates, Thetas, models_of, take
 from jaxipw.inference import (
     GROUPS,
     JACKKNIFE,
     MOST_UNITS,
+    BySubject,
     Draws,
     Moments,
     deviations,
     moments_of,
     multipliers,
 )
+from jaxipw.models import is_built_in_linear
 from jaxipw.pipeline._analysis import (
     AnyQuantity,
     FitStatus,
@@ -31,6 +33,10 @@ from jaxipw.pipeline._analysis import (
 
 Count = Int[Array, ""]
 
+_NEAR = (
+    1.0  # a longer step, in standardised coefficients, is left to the solver, which can halve it
+)
+
 
 class ResamplingBase(NamedTuple):
     """A fit, with what all of its resamples share. Units are subjects or else clusters."""
@@ -39,17 +45,35 @@ class ResamplingBase(NamedTuple):
     data: AnyCohort
     n_units: Int[Any, ""]
     unit: Int[Any, " subject"] | None  # None: the first `n_units` subjects themselves
+    influence: BySubject | None = None  # on the treatment model's theta
     refits: Float[Any, "unit parameter"] | None = None  # the thetas without each unit, flattened
 
     @classmethod
-    def of(cls, thetas: Thetas, data: AnyCohort, in_order: bool) -> "ResamplingBase":
+    def of(
+        cls, thetas: Thetas, data: AnyCohort, in_order: bool, influence: BySubject | None = None
+    ) -> "ResamplingBase":
         """`in_order` says that there are no clusters, and no weights of 0 but for padding."""
         xp, size = namespace(data.arm, data.case_weight), len(data.arm)
         unit = xp.arange(size) if data.cluster is None else data.cluster
         # A unit of weight 0 is not drawn, so that it has no effect.
         drawn = put(xp.zeros(size + 1, bool), xp.where(data.has_weight, unit, size), True)[:-1]
         number = None if in_order else xp.maximum(xp.cumsum(drawn) - 1, 0)[unit]
-        return cls(thetas, data, xp.sum(drawn), number)
+        is_linear = is_built_in_linear(data.analysis.model)
+        return cls(thetas, data, xp.sum(drawn), number, influence if is_linear else None)
+
+    def start(self, multiplier: Float[Array, " subject"]) -> Thetas:
+        """A shortcut: theta to first order, which saves a Newton step for one matrix product.
+
+        Only a model with a single root takes it, so that the result is the same.
+        """
+        if self.influence is None:
+            return self.thetas
+        theta = self.thetas["propensity"]
+        change = self.influence @ multiplier - jnp.sum(self.influence, axis=1)
+        is_near = jnp.max(jnp.abs(change)) < _NEAR
+        return self.thetas | {
+            "propensity": theta + jnp.where(is_near, change, 0).reshape(theta.shape)
+        }
 
     @property
     def replicate_bytes(self) -> float:
@@ -70,6 +94,8 @@ class Resample:
     quantities: tuple[AnyQuantity, ...]
     scheme: str
 
+    shares_data = True
+
     def __call__(
         self, key: PRNGKeyArray, shared: tuple[ResamplingBase, Where | None]
     ) -> dict[str, Array]:
@@ -79,7 +105,9 @@ class Resample:
             multiplier = take(multiplier, base.unit)
         data = base.data.with_case_weight(base.data.case_weight * multiplier)
         if base.refits is None:
-            thetas, solutions = fit_models(models_of(data), base.thetas)
+            thetas, solutions = fit_models(
+                models_of(data, self.scheme != JACKKNIFE), base.start(multiplier)
+            )
             failed, at_limit = FitStatus.of(solutions, data)
         else:
             thetas = ravel_pytree(base.thetas)[1](base.refits[key])
@@ -121,7 +149,7 @@ def resampled_moments(
         return task(own, (base, points))[quantity.name]
 
     def fill(index: Array, draws: Draws) -> Draws:
-        found = jax.vmap(one)(index * batch + jnp.arange(batch))
+        found = in_lanes(one, index * batch + jnp.arange(batch))
         return jax.lax.dynamic_update_slice_in_dim(draws, found, index * batch, axis=0)
 
     # Whole batches only, since a remainder would be compiled as a second copy.

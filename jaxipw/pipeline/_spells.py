@@ -110,7 +110,7 @@ def sum_from(when: Any, values: Any, times: Any) -> Times:
     """For each of some times, which NumPy needs in order, the sum of the values at or after it."""
     if namespace(when, values, times) is jnp:
         if len(times) <= _FEW_TIMES:
-            return jnp.sum(jnp.where(when[None] >= times[:, None], values[None], 0), axis=1)
+            return (when[None] >= times[:, None]).astype(float) @ values
         ordered = jnp.sort(times)
         between = sum_into(len(times) + 1, search(ordered, when, "right"), values)[1:]
         return recurrence(jnp.ones(len(times)), between, reverse=True)[search(ordered, times)]

@@ -6,6 +6,7 @@ The memory allowed settles how many replicates are in a chunk, and how many thre
 import queue
 import time
 from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,14 +15,16 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
 from jaxipw._backend import (
+    LANES,
     Memo,
     executable,
+    in_lanes,
     pinned_settings,
     replicate_options,
     settings,
     without_deadlock,
 )
-from jaxipw.replicates._job import Job, Outputs, Resources, Task
+from jaxipw.replicates._job import Job, Outputs, Resources, Task, shares_data
 
 # Every call fills a buffer of fixed size, however few chunks it computes, so the buffer is small.
 _BUFFER_BYTES = 256_000
@@ -33,6 +36,7 @@ _programs = Memo(size=256, of_programs=True)
 _DEFAULT_MEMORY = 512_000_000
 # On a CPU, a chunk whose working set leaves the cache is slower than several that fit.
 CPU_CHUNK_BYTES = 4_000_000
+_LANES_BYTES = 100_000_000  # in lanes, the gain outweighs that up to here
 # On a CPU the chunk size ignores the number of replicates, so that another number compiles nothing.
 # This cap bounds the padding that a short run of a small task pays for that.
 _CPU_CHUNK_REPLICATES = 64
@@ -75,7 +79,10 @@ def assign(
     jobs: Sequence[Job], resources: Resources, machine: Machine
 ) -> tuple[list[Assignment], int]:
     """The jobs as workers get them, and how many threads can each hold a chunk of any job."""
-    sizes = [divide(resources, machine, job.bytes_per_replicate, job.replicates) for job in jobs]
+    sizes = [
+        divide(resources, machine, job.bytes_per_replicate, job.replicates, shares_data(job.task))
+        for job in jobs
+    ]
     threads = min(threads for _, threads in sizes)
     each = None if resources.chunk_size else (resources.memory or machine.usual_memory) / threads
     kinds: dict[Any, int] = {}
@@ -86,12 +93,16 @@ def assign(
     return assignments, threads
 
 
-def divide(resources: Resources, machine: Machine, cost: float, replicates: int) -> tuple[int, int]:
+def divide(
+    resources: Resources, machine: Machine, cost: float, replicates: int, shares: bool = False
+) -> tuple[int, int]:
     """The chunk size, and how many threads can each hold one, if a replicate costs so much."""
     memory, cost = resources.memory or machine.usual_memory, max(cost, 1)
     fitting = memory / machine.threads / cost
     if resources.chunk_size:
         chunk = min(int(resources.chunk_size), replicates)
+    elif machine.platform == "cpu" and shares and LANES * cost <= min(fitting * cost, _LANES_BYTES):
+        chunk = LANES
     elif machine.platform == "cpu":  # a power of 2 fills the vector registers
         chunk = _power_of_two(min(fitting, CPU_CHUNK_BYTES / cost, _CPU_CHUNK_REPLICATES))
     else:  # every device gets work, and little of it is padding
@@ -135,17 +146,14 @@ class Engine:
         """None if the chunk needs too much memory. It is then smaller from now on."""
         chunk, shrink = self._chunks[job.kind], 2.0
 
-        def prepare() -> tuple[Program, int]:
-            program = _program_for(job.task, job.seed is not None, chunk, shared, device)
-            return program, program.working_bytes
-
+        prepare = partial(_program_for, job.task, job.seed is not None, chunk, shared, device)
         try:
-            program, needed = self._programs.get((job.kind, chunk, device), prepare)
-            if chunk == 1 or job.memory is None or needed <= job.memory:
+            program = self._programs.get((job.kind, chunk, device), prepare)
+            if chunk == 1 or job.memory is None or program.working_bytes <= job.memory:
                 began = time.perf_counter()
                 outputs = program(job.seed or 0, span, shared)
                 return Finished(outputs, time.perf_counter() - began)
-            shrink = needed / job.memory
+            shrink = program.working_bytes / job.memory
         except jax.errors.JaxRuntimeError as error:
             if chunk == 1 or not _is_out_of_memory(error):
                 raise
@@ -189,7 +197,7 @@ class Program:
         self._chunk = chunk
         self._capacity = jax.tree.leaves(self._compiled.out_info)[0].shape[0]
 
-    @property
+    @cached_property  # since asking takes as long as hundreds of replicates
     def working_bytes(self) -> int:
         """As the compiler planned them, or 0 if it does not say."""
         planned = self._compiled.memory_analysis()
@@ -232,7 +240,8 @@ def _loop_over_chunks(task: Task, is_random: bool, chunk: int) -> Callable[..., 
         if chunk == 1:
             # Without vmap, the task's branches and loops stay real ones.
             return jax.tree.map(lambda output: jnp.asarray(output)[None], one(first))
-        return jax.vmap(one)(first + jnp.arange(chunk, dtype=jnp.uint32))
+        numbers = first + jnp.arange(chunk, dtype=jnp.uint32)
+        return in_lanes(one, numbers) if shares_data(task) else jax.vmap(one)(numbers)
 
     def loop(request: UInt32[Array, "4"], shared: PyTree) -> dict[str, Array]:
         key = jax.random.wrap_key_data(request[:2], impl="threefry2x32")

@@ -66,6 +66,11 @@ class Job(NamedTuple):
         return {name: sha256(repr(x).encode()).hexdigest()[:32] for name, x in parts.items()}
 
 
+def shares_data(task: Task) -> bool:
+    """Whether its replicates differ only in weights, so that they are quickest in lanes."""
+    return getattr(task, "shares_data", False)
+
+
 class Results:
     """The outputs of a job, filled in as spans finish."""
 

@@ -1,9 +1,8 @@
 """Runs the replicates of some jobs that a checkpoint does not already hold."""
 
-import sys
-from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
+from collections.abc import Collection, Generator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
 from itertools import chain
 from typing import Any
 
@@ -13,15 +12,13 @@ from jaxtyping import PyTree
 
 from jaxipw._util.errors import whole_number
 from jaxipw._util.limits import MAX_CHUNK_BYTES, MAX_REPLICATES, at_most
+from jaxipw._util.progress import replicates_bar
 from jaxipw.replicates._checkpoint import Checkpoint, settings_in
 from jaxipw.replicates._files import Manifest
 from jaxipw.replicates._job import Job, Outputs, Resources, Results, Task, is_dask_client, spans_of
 from jaxipw.replicates._workers import Ended, Processes, Workers, compute_spans, thread_workers
 
 _DEFAULT_RESOURCES = Resources()
-
-# A bar nobody asked for appears only once there is something to wait for.
-_UNASKED_DELAY_SECONDS = 0.5
 
 
 def run(
@@ -125,7 +122,7 @@ def _compute(
     total = done + sum(map(len, chain(*counted)))
     with (
         _workers(resources, jobs) as workers,
-        _progress_bar(resources.progress, label, done=int(done), total=int(total)) as advance,
+        replicates_bar(resources.progress, label, done=int(done), total=int(total)) as advance,
         closing(compute_spans(workers, spans)) as batches,
     ):
         for ended in batches:
@@ -163,24 +160,3 @@ def _workers(resources: Resources, jobs: Sequence[Job]) -> AbstractContextManage
 
         return cluster_workers(jobs, resources)
     return nullcontext(Processes(jobs, resources))
-
-
-@contextmanager
-def _progress_bar(
-    show: bool | None, label: str, *, done: int, total: int
-) -> Iterator[Callable[[int], object]]:
-    """Yield a function that counts newly finished replicates."""
-    if not (_is_watched() if show is None else show):
-        yield lambda count: None
-        return
-    from tqdm import tqdm
-
-    delay = 0 if show else _UNASKED_DELAY_SECONDS
-    with tqdm(desc=label, initial=done, total=total, delay=delay, file=sys.stderr) as bar:
-        yield bar.update
-
-
-def _is_watched() -> bool:
-    ipython = sys.modules.get("IPython")
-    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
-    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())

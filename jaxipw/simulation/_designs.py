@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxipw._backend import UNTRACEABLE, pinned_settings, usual_rules, why_untraceable
+from jaxipw._backend import UNTRACEABLE, usual_rules, why_untraceable
 from jaxipw._util.errors import InputError, one_of
 from jaxipw.models import TILTS
 
@@ -164,8 +164,7 @@ class PaperDesign:
         x, mass = nodes[index], masses[index].prod(axis=1)
         x, mass = x[mass > _NEGLIGIBLE], mass[mass > _NEGLIGIBLE]
         treated = _propensity(x, confounding, np)
-        with pinned_settings():
-            mass *= np.asarray(TILTS[estimand](jnp.asarray(np.stack([1 - treated, treated], 1))))
+        mass *= TILTS[estimand](np.stack([1 - treated, treated], axis=1))
         law, of = self._law(effect), one_of("of", of, QUANTITIES)
         return np.stack([law.mean(of, x, mass / mass.sum(), time) for time in times], axis=-1)
 

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxipw._backend import code_digest, run_compiled, seen_part
+from jaxipw._backend import code_digest, digest_of, numbers_apart, run_compiled, seen_part, trace_of
 from jaxipw._util.errors import InputError, warn
 from jaxipw._util.limits import MAX_DESIGN_CELLS, at_most
 from jaxipw.simulation._designs import Data, Design, PaperDesign, draw
@@ -138,8 +139,18 @@ def _is_faithful(sampler: Sampler, numbers: Numbers, scenario: Scenario) -> bool
     """A design that asks for a value's type may take another branch for a traced one."""
     if not numbers:
         return True
-    plain, count = _traced(replace(sampler, constants=scenario), {}), -(-_SUBJECTS // sampler.n)
-    pairs = zip(_draw(sampler, numbers, 0, count), _draw(plain, {}, 0, count), strict=True)
+    program, fields = trace_of(replace(sampler, constants=scenario), jax.random.key(0), {})
+    # With its numbers as data, this program too serves the next call's scenarios.
+    general, held = numbers_apart(program)
+
+    def design(key: PRNGKeyArray, n: int, held: list[Array]) -> Data:
+        return jax.tree.unflatten(fields, jaxpr_as_fun(general)(*held, key))
+
+    plain = Sampler(design, {}, digest_of((general, fields)), sampler.n)
+    count = -(-_SUBJECTS // sampler.n)
+    pairs = zip(
+        _draw(sampler, numbers, 0, count), _draw(plain, {"held": held}, 0, count), strict=True
+    )
     return all(
         a is b if a is None or b is None else np.allclose(a, b, 1e-9, 1e-12, equal_nan=True)
         for a, b in pairs

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxipw._backend import LANES, computed_once
 from jaxipw._util.revisions import LATEST, Revision
 from jaxipw.core import (
     LOG_RANK,
@@ -24,7 +25,14 @@ from jaxipw.core import (
     under_revision,
     weighted,
 )
-from jaxipw.inference import Variance, arm_covariance, equality, passes_at_once, wald_test
+from jaxipw.inference import (
+    Variance,
+    arm_covariance,
+    equality,
+    passes_at_once,
+    sensitivity,
+    wald_test,
+)
 from jaxipw.models import penalties
 from jaxipw.pipeline import (
     FitStatus,
@@ -109,13 +117,14 @@ class Plan:
     def _resamples_at_once(self) -> int:
         is_cheap = self.censoring is None and self.outcome is None
         count = self.n if "jackknife" in self.procedures else self.bootstrap
-        return max(1, min(8 * is_cheap, count, 2**14 // self.n))
+        return LANES if is_cheap and count and self.n <= 2**14 else 1
 
     def cohort(self, data: Data, analysis: Analysis) -> Cohort:
         def chosen(columns: Columns) -> Array | None:
             if columns is None or data.covariates is None:
                 return None if columns is None else jnp.zeros((self.n, 0))
-            return data.covariates[:, list(columns)] if columns else data.covariates[:, :0]
+            is_all = columns == tuple(range(data.covariates.shape[1]))
+            return data.covariates if is_all else data.covariates[:, np.array(columns, int)]
 
         cohort = Cohort.from_arrays(
             data.time,
@@ -136,6 +145,9 @@ class Plan:
     def fit(self, key: PRNGKeyArray, inputs: Inputs) -> dict[str, "Trial"]:
         """A data set with its fitted models, and under "oracle" with the true scores."""
         data = self.sampler(jax.random.split(key)[0], inputs.numbers)
+        data = data._replace(
+            covariates=computed_once(data.covariates, inputs.analysis.truncate < 1)
+        )
         given = self.cohort(data, inputs.analysis)
         cohort, rescaled = prepare(given)
         thetas, solutions = fit_models(models_of(cohort))
@@ -172,7 +184,9 @@ class Plan:
                 self.quantity, thetas, plain, points, _NAIVE
             ).values()
         in_order = cohort.cluster is None and not self.has_case_weights
-        base = ResamplingBase.of(thetas, cohort, in_order)
+        is_resampled = not {"bootstrap", "jackknife"}.isdisjoint(self.procedures)
+        influence = sensitivity(thetas["propensity"], cohort).influence if is_resampled else None
+        base = ResamplingBase.of(thetas, cohort, in_order, influence)
         resampled = partial(resampled_moments, quantity, base, where, self._resamples_at_once)
         if "jackknife" in self.procedures:
             results["jackknife"], outputs["refits"], lost = resampled()
@@ -217,13 +231,14 @@ class Trial(NamedTuple):
 
 def _past_follow_up(cohort: Cohort, times: Float[Array, " time"]) -> Bool[Array, " time"]:
     """Whether some arm's follow-up has ended, with a subject still free of events."""
-
-    def in_arm(arm: Array) -> Bool[Array, " time"]:
-        time = jnp.where((cohort.arm == arm) & (cohort.case_weight > 0), cohort.time, -1)
-        last = jnp.max(time)
-        return (times > last) & jnp.any((time == last) & (cohort.timeline.status == 0))
-
-    return jnp.any(jax.vmap(in_arm)(jnp.arange(cohort.n_arms)), axis=0)
+    in_arm = (cohort.arm[None] == np.arange(cohort.n_arms)[:, None]) & (cohort.case_weight > 0)[
+        None
+    ]
+    last, last_censored = (
+        jnp.max(jnp.where(chosen, cohort.time[None], -1), axis=1)
+        for chosen in (in_arm, in_arm & (cohort.timeline.status == 0)[None])
+    )
+    return times > jnp.min(jnp.where(last_censored == last, last, np.inf))
 
 
 def why_untestable(plan: Plan, of: str) -> str | None:

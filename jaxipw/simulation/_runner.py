@@ -10,6 +10,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from numbers import Real
 from pathlib import Path
@@ -17,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxipw._backend import pinned_settings
+from jaxipw._backend import Memo, pinned_settings
 from jaxipw._util.errors import InputError, warn
 from jaxipw._util.limits import MAX_STUDY_NUMBERS, at_most
 from jaxipw._util.revisions import OtherStudy, Revision, first_that_opens, revisions_of
@@ -32,6 +33,8 @@ from jaxipw.simulation._procedures import Plan, Tests
 from jaxipw.simulation._truth import Truth, keywords_of, read_truth, truth_job
 
 _GRID = {"kind": "simulation grid"}
+
+_exact = Memo(size=256)  # true curves, whose quadrature takes as long as 300 data sets
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,6 @@ class Setup:
         self._errors: dict[Cell, Exception] = {}
         self._truths: list[Job] = []  # that are simulated
         self._truth_of: dict[Cell, int] = {}
-        self._exact: dict[Hashable, Truth] = {}
         self._with_own: dict[Hashable, Plan] = {}
 
     def run(self, seed: int, resources: Resources) -> tuple[list[Cell], StudyRunner]:
@@ -117,7 +119,7 @@ class Setup:
         if isinstance(self._design, PaperDesign):
             for scenario in grid.scenarios:
                 check_strengths(scenario)
-        for n, (number, scenario) in product(grid.sizes, enumerate(grid.scenarios)):
+        for n, scenario in product(grid.sizes, grid.scenarios):
             cells = [
                 Cell(n, scenario, name, self._times, self._replicates) for name in grid.analyses
             ]
@@ -132,11 +134,11 @@ class Setup:
                     self._plan(cell, analysis, pilot)
                 stored += numbers_stored(cell.plan, self._replicates, len(self._times))
                 self._check_size(stored)
-            if self._replicates > 1:
+            if self._replicates > 1 and not isinstance(self._design, PaperDesign):
                 with self._failing(cells):
                     pilot.check_varies()
             self._find_truth(
-                [x for x in cells if not (hasattr(x, "truth") or x in self._errors)], pilot, number
+                [x for x in cells if not (hasattr(x, "truth") or x in self._errors)], pilot
             )
         for name in grid.analyses:  # an analysis that fails everywhere is itself at fault
             own = [cell for cell in self._cells if cell.analysis == name]
@@ -160,15 +162,14 @@ class Setup:
         if given is not None:
             cell.truth = Truth(given, is_given=True)
 
-    def _find_truth(self, cells: list[Cell], pilot: Pilot, scenario: int) -> None:
+    def _find_truth(self, cells: list[Cell], pilot: Pilot) -> None:
         """For cells that have the same data."""
         estimands, name = [cell.plan.analysis.estimand for cell in cells], self._quantity.name
         if isinstance(self._design, PaperDesign) and name in QUANTITIES:
             for cell, estimand in zip(cells, estimands, strict=True):
-                if (scenario, estimand) not in self._exact:
-                    value = self._design.truth(self._times, estimand, of=name, **cell.scenario)
-                    self._exact[scenario, estimand] = Truth(value)
-                cell.truth = self._exact[scenario, estimand]
+                key = self._design, tuple(self._times), estimand, name, *cell.scenario.items()
+                find = partial(self._design.truth, self._times, estimand, of=name, **cell.scenario)
+                cell.truth = Truth(_exact.get(key, find).copy())
         elif cells:
             self._truth_of |= dict.fromkeys(cells, len(self._truths))
             distinct = tuple(sorted(set(estimands)))

@@ -110,7 +110,7 @@ def test_a_bootstrap_gives_it_the_same_resamples(design):
 
 
 def test_a_bootstrap_without_a_progress_bar_stays_without(plain, monkeypatch, capsys):
-    monkeypatch.setattr("jaxipw.replicates._run._UNASKED_DELAY_SECONDS", 0)
+    monkeypatch.setattr("jaxipw._util.progress._REPLICATES_DELAY_SECONDS", 0)
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     with unwarned():
         plain.bootstrap(TIMES, 20, progress=False).estimate(core.cif, TIMES)

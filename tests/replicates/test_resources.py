@@ -198,7 +198,7 @@ def test_progress_goes_to_standard_error_when_watched(capsys, monkeypatch, progr
     shell = SimpleNamespace(kernel=object()) if place == "notebook" else None
     monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
     monkeypatch.setattr(sys.stderr, "isatty", lambda: place == "terminal")
-    monkeypatch.setattr("jaxipw.replicates._run._UNASKED_DELAY_SECONDS", 0)
+    monkeypatch.setattr("jaxipw._util.progress._REPLICATES_DELAY_SECONDS", 0)
     go(np.int64(10), progress=progress)
     out, err = capsys.readouterr()
     assert out == ""

@@ -205,7 +205,11 @@ class Fitted:
         subjects, rows = (bucket(n + bool(self.n_stays), least=64) for n in (n_subjects, n_rows))
         data = resize_cohort(self.data, subjects, rows, slot_bucket(n_slots, rows, tight=True))
         in_order = data.cluster is None and bool(self.weighting.weight.all())
-        return ResamplingBase.of(self.thetas, data, in_order)
+        correction, influence = self.weighting.correction, None
+        if correction is not None and correction.influence is not None:
+            size = sum(map(np.size, jax.tree.leaves(self.weighting.solution.theta)))
+            influence = resize(correction.influence[:size], subjects, 0) if size else None
+        return ResamplingBase.of(self.thetas, data, in_order, influence)
 
 
 def read_under(revision: Revision, subjects: Subjects, course: Any) -> tuple[Subjects, Any]:

@@ -17,12 +17,13 @@ from jaxipw.analysis.tables._contrasts import (
     hazard_ratio_table,
     separable_table,
 )
-from jaxipw.analysis.tables._curves import curve_table, own_table, quantile_table
+from jaxipw.analysis.tables._curves import curve_table, own_table
 from jaxipw.analysis.tables._models import (
     coefficient_table,
     influence_frame,
     score_frame,
     weight_series,
 )
+from jaxipw.analysis.tables._quantiles import quantile_table
 from jaxipw.analysis.tables._tables import Tables, in_imputations, which_imputations
 from jaxipw.analysis.tables._tests import TESTED_VARIANCES, Effect, equality_test, interaction_test

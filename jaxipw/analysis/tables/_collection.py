@@ -16,6 +16,7 @@ import pandas as pd
 from jaxipw._util.display import Summary
 from jaxipw._util.errors import EstimationError, InputError, gathering, warn
 from jaxipw._util.limits import MAX_TIMES, bounded
+from jaxipw._util.progress import counted, waiting
 from jaxipw._util.text import listing, show
 from jaxipw.analysis.diagnostics import MISSING, baseline_table, describe
 from jaxipw.analysis.fitting import Fitted, Grid
@@ -72,9 +73,10 @@ class FitCollection:
         return len(self.fits) // len(self.groups)
 
     def each(self, make: Callable[[Imputations], Made]) -> dict[Any, Made]:
-        if self.by is not None:
-            return in_each_subgroup(make, self.groups)[0]
-        return {None: make(self.groups[None])}
+        with waiting("table"):
+            if self.by is not None:
+                return in_each_subgroup(make, self.groups)[0]
+            return {None: make(self.groups[None])}
 
     def stacked(self, make: Callable[[Imputations], pd.DataFrame]) -> pd.DataFrame:
         tables = self.each(make)
@@ -116,7 +118,7 @@ def in_each_subgroup(
 ) -> tuple[dict[Any, Made], dict[Any, str]]:
     """What can be made, and why the rest cannot. Warnings name their subgroup."""
     made, errors, said = {}, {}, []
-    for label, part in parts.items():
+    for label, part in counted(parts.items()):
         with gathering() as messages:
             try:
                 made[label] = make(part)

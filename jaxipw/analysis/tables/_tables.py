@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxipw._util.errors import InputError, gathering, one_of, warn
 from jaxipw._util.limits import MAX_TABLE_ROWS, at_most
+from jaxipw._util.progress import counted
 from jaxipw._util.text import count, listing
 from jaxipw.analysis.diagnostics import loss_warnings
 from jaxipw.analysis.fitting import Fitted, Grid
@@ -206,7 +207,7 @@ def which_imputations(holds: Bool[np.ndarray, " imputation"]) -> str:
 def in_each_imputation(make: Callable[[Part], Made], parts: Sequence[Part]) -> list[Made]:
     """Warnings name their imputation, unless all give them."""
     made, said = [], []
-    for part in parts:
+    for part in counted(parts):
         with gathering() as messages:
             made.append(make(part))
         said.append(messages)

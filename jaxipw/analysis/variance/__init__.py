@@ -1,6 +1,7 @@
 """The ways in which a fit's errors are found."""
 
 from jaxipw.analysis.variance._delta_method import (
+    DeltaMethod,
     errors_of,
     is_linear_in_time,
     watch_contrasts,

@@ -15,6 +15,7 @@ from jaxtyping import Float, Int, PyTree
 
 from jaxipw._backend import SMALL, bucket, resize, run_compiled
 from jaxipw._util.errors import InputError, one_of, warn, whole_number
+from jaxipw._util.progress import counted
 from jaxipw._util.text import show
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.variance._method import (
@@ -218,7 +219,7 @@ class DeltaMethod:
 
     def _chunks(self, size: int) -> Iterator[Points]:
         points = self.fitted.locate(self.grid.at)
-        for first in range(0, len(points.time), size):
+        for first in counted(range(0, len(points.time), size)):
             yield Points(*(resize(x[..., first : first + size].copy(), size) for x in points))
 
 

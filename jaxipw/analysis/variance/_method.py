@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxipw._backend import resize
 from jaxipw._util.host import empty, in_blocks
+from jaxipw._util.progress import counted
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.variance._own import OwnEstimate
 from jaxipw.core import Quantity, Timeline
@@ -134,7 +135,7 @@ def from_passes(fitted: Fitted, response: Response, result: Linearised, seed: in
     if isinstance(response, OfQuantity):
         own, base = (resize(part, len(response.points.time), 0) for part in (own, base))
     scales = own, base, reference
-    draws = (np.arange(first, first + batch) for first in range(0, BAND_DRAWS, batch))
+    draws = (np.arange(first, first + batch) for first in counted(range(0, BAND_DRAWS, batch)))
     batches = [
         fitted.run(largest_deviations, response, *scales, np.int64(seed), each, passes=BAND_DRAWS)
         for each in draws

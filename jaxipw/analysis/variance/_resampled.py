@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from jaxipw._backend import bucket, default_device, resize
 from jaxipw._util import limits
 from jaxipw._util.errors import EstimationError, InputError, one_of, warn, whole_number
+from jaxipw._util.progress import counted
 from jaxipw._util.revisions import LATEST, Revision, first_that_opens, revisions_of
 from jaxipw._util.text import listing
 from jaxipw.analysis.fitting import Fitted, Grid
@@ -322,7 +323,7 @@ class Jackknife:
         cells = fitted.data.n_arms * max(map(len, fitted.labels.values()))
         most = max(_NUMBERS_AT_ONCE // (cells * max(len(self._refits.failed), BAND_DRAWS)), 1)
         size = min(bucket(len(at), least=FEW_TIMES), most)
-        for first in range(0, len(at), size):
+        for first in counted(range(0, len(at), size)):
             times = slice(first, first + size)
             points, count = fitted.locate(resize(at[times], size)), len(at[times])
             estimate = fitted.run(evaluate, quantity, fitted.weighted, points, passes=1)

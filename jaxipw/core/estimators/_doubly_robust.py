@@ -261,8 +261,10 @@ _moving_means = jax.custom_jvp(_means, nondiff_argnums=(0,))
 def _moving_means_jvp(with_area: bool, primals: Any, tangents: Any) -> tuple[_Means, _Means]:
     (models, share, points), (moved, d_share, d_points) = primals, jax.tree.map(_dense, tangents)
     if all(isinstance(x, SymbolicZero) for x in jax.tree.leaves(tangents[::2])):
-        # As for naive errors, the terms are fixed and only their shares move.
-        return jax.jvp(lambda share: _means(with_area, models, share, points), (share,), (d_share,))
+        # As for naive errors, the terms are fixed and only their shares move. They are found first,
+        # since autodiff of their loops would keep every subject's course at every slot.
+        terms = each_time(models, points, with_area, lambda *terms: terms)
+        return jax.tree.map(lambda x: share @ x, terms), jax.tree.map(lambda x: d_share @ x, terms)
     means = _means(with_area, *primals)
     find = partial(slopes, models, share, points)
     change = find(is_area=False).change(models, moved, share, d_share)
