@@ -154,7 +154,10 @@ def safe_divide(part: Array, whole: Array) -> Array:
 
 def namespace(*arrays: Any) -> Any:
     """NumPy, whose sort is several times faster than XLA's, unless an array is JAX's."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):  # the second is slow
+            return jnp
+    return np
 
 
 def sort_within(

@@ -9,6 +9,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 from weakref import WeakSet
@@ -43,9 +44,14 @@ CompilerOptions = dict[str, Any]
 # Up to this many rows, an array operation ends before a second thread could wake for it.
 _ONE_THREAD_ENOUGH = 2**18
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# Past them, each page of scratch memory has to be mapped afresh in every call.
+_FRUGAL = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 # Unoptimised code compiles five times as fast, and runs a third as fast. Below this many rows
 # times passes through them, the time lost in ten calls is less than the time saved.
 _LITTLE_WORK = 2**19
+_LONG = 4  # times as much is saved on a program with Cox models in it
+_WORTH_OPTIMISING = 2**25  # in all of a program's calls, by when they have lost about as much
+_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 # The third level of optimisation takes longer, and gains nothing. XLA would use only half the width
 # of the widest vectors.
 _OPTIMISED = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
@@ -95,9 +101,12 @@ def forget_programs() -> None:
 
 
 _programs = Memo(size=512, of_programs=True)
+_work_done = Memo(size=512)
 
 
-def run_compiled(function: Callable[..., Any], *arguments: Any, rows: int, passes: float) -> Any:
+def run_compiled(
+    function: Callable[..., Any], *arguments: Any, rows: int, passes: float, is_long: bool = False
+) -> Any:
     """Start `function(*arguments)` in float64. Its results are JAX arrays, still being computed.
 
     Arrays and floats among the arguments are data. Anything else, such as a flag or a quantity, is
@@ -115,17 +124,16 @@ def run_compiled(function: Callable[..., Any], *arguments: Any, rows: int, passe
     with pinned_settings():
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return program(*map(jnp.asarray, arrays))
-        device = default_device()
-        identity, options = (
-            (function, structure, statics),
-            _compiler_options(device.platform, rows, passes),
+        device, identity = default_device(), (function, structure, statics)
+        key = identity, device, tuple((x.shape, x.dtype) for x in arrays), settings()
+        done = _work_done.get(key, lambda: [0.0])
+        done[0] += rows * passes
+        is_little = rows * passes <= _LITTLE_WORK * (_LONG if is_long else 1)
+        options = _compiler_options(
+            device.platform, rows, is_little and done[0] < _WORTH_OPTIMISING
         )
-        shapes = tuple((x.shape, x.dtype) for x in arrays)
-        key = identity, device, tuple(options), shapes, settings()
-        compiled = _programs.get(
-            key, lambda: executable(program, arrays, identity, options, device)
-        )
-        return compiled(*arrays)
+        compile_it = partial(executable, program, arrays, identity, options, device)
+        return _programs.get((key, *options.values()), compile_it)(*arrays)
 
 
 def default_device() -> Any:
@@ -133,15 +141,11 @@ def default_device() -> Any:
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
-def _compiler_options(platform: str, rows: int, passes: float) -> CompilerOptions:
-    """For a program that passes so many times through so many rows."""
-    options: CompilerOptions = {}
-    if platform == "cpu" and rows <= _ONE_THREAD_ENOUGH:
-        options |= _ONE_THREAD
-    if platform == "cpu" and rows * passes <= _LITTLE_WORK:
-        options |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
-        options |= _QUICK_GENERATOR
-    return options
+def _compiler_options(platform: str, rows: int, is_quick: bool) -> CompilerOptions:
+    if platform != "cpu":
+        return {}
+    effort = _UNOPTIMISED | _QUICK_GENERATOR if is_quick else _OPTIMISED
+    return effort | (_ONE_THREAD if rows <= _ONE_THREAD_ENOUGH else _FRUGAL)
 
 
 def replicate_options(platform: str, chunk: int, is_long: bool) -> CompilerOptions:

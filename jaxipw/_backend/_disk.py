@@ -21,6 +21,7 @@ from contextlib import suppress
 from enum import Enum
 from functools import cache
 from importlib.metadata import version
+from operator import itemgetter
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -41,7 +42,7 @@ _OFF = ("0", "false", "no", "off")
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = "jax", "jaxlib", "numpy", "optax"
 _NO_EFFECT = re.compile("_log|cache|dump|traceback")  # among the names of JAX's settings
-_SETTINGS = sorted(name for name in jax.config.values if not _NO_EFFECT.search(name))
+_SETTINGS = itemgetter(*sorted(x for x in jax.config.values if not _NO_EFFECT.search(x)))
 _VARIABLES = "NPROC", "PJRT_NPROC", "LIBTPU_INIT_ARGS"  # XLA's count of threads, and a TPU's flags
 _FIRST_CORES = available_cores()
 _PROCESSOR = re.compile(r"(vendor_id|model|cpu family|flags|Features|CPU (implementer|part))\b")
@@ -169,8 +170,7 @@ def surroundings(device: Any) -> str:
 
 def settings() -> tuple[Any, ...]:
     """The values in this thread of those of JAX's settings that can change a program."""
-    values = jax.config.values
-    return tuple(repr(values[name]) for name in _SETTINGS)
+    return tuple(_SETTINGS(jax.config.values))
 
 
 def _source_has_changed() -> bool:

@@ -6,13 +6,29 @@ The caller's own JAX settings are never touched.
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import jax
 
 from jaxipw._util.errors import InputError
 
 _lacks_threads = False
+
+# Each setting, its value, and any other value that comes to the same.
+_RULES: list[tuple[Any, Any, tuple[Any, ...]]] = [
+    (jax.numpy_dtype_promotion, "standard", ()),
+    (jax.numpy_rank_promotion, "allow", ()),
+    (jax.default_matmul_precision, "highest", (None,)),
+    (jax.default_prng_impl, "threefry2x32", ()),
+    (jax.threefry_partitionable, True, ()),
+    (jax.transfer_guard_host_to_device, "allow", (None,)),
+    (jax.transfer_guard_device_to_device, "allow", (None,)),
+    (jax.transfer_guard_device_to_host, "allow", (None,)),
+    # NaN marks a failed replicate or a time past the follow-up, and infinity pads the times.
+    (jax.debug_nans, False, ()),
+    (jax.debug_infs, False, ()),
+]
 
 
 @contextmanager
@@ -29,17 +45,10 @@ def usual_rules() -> Iterator[None]:
     It decorates the public core, and the rules that JAX calls after a core function has returned.
     """
     _refuse_if_forked()
-    with (
-        jax.numpy_dtype_promotion("standard"),
-        jax.numpy_rank_promotion("allow"),
-        jax.default_matmul_precision(jax.default_matmul_precision.value and "highest"),
-        jax.default_prng_impl("threefry2x32"),
-        jax.threefry_partitionable(True),
-        jax.transfer_guard("allow"),
-        # NaN marks a failed replicate or a time past the follow-up, and infinity pads the times.
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-    ):
+    with ExitStack() as stack:
+        for setting, value, alike in _RULES:
+            if setting.value != value and setting.value not in alike:  # asking is much quicker
+                stack.enter_context(setting(value))
         yield
 
 

@@ -5,6 +5,7 @@ import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,15 @@ def label_columns(axes: Mapping[str, AxisLabels]) -> dict[str, Any]:
 
 def with_values(labels: dict[str, Any], values: Mapping[str, Any]) -> pd.DataFrame:
     flat = {name: np.require(x, requirements=["C", "W"]).reshape(-1) for name, x in values.items()}
-    return pd.DataFrame(labels | flat, copy=False)
+    columns = labels | flat
+    table = pd.DataFrame(dict(enumerate(columns.values())), copy=False)
+    table.columns = _headings(tuple(columns)).copy()
+    return table
+
+
+@lru_cache(64)  # since pandas takes as long over them as over all the rest of a small table
+def _headings(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names, tupleize_cols=False)
 
 
 def _spread(labels: AxisLabels, rounds: int, run: int) -> Any:

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -47,11 +48,16 @@ def in_blocks(work: Callable[[slice], None], size: int) -> None:
         ]:
             work(block)
 
-    with ThreadPoolExecutor(threads) as pool:  # which starts no thread until it is given a job
-        jobs = [pool.submit(take_turn, thread) for thread in range(1, threads)]
-        take_turn(0)
+    jobs = [_helpers(os.getpid()).submit(take_turn, thread) for thread in range(1, threads)]
+    take_turn(0)
     for job in jobs:
         job.result()
+
+
+@cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """Kept, since a thread takes half a millisecond to start. A forked process needs its own."""
+    return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="jaxipw-host")
 
 
 class Background(Generic[T]):
@@ -62,9 +68,7 @@ class Background(Generic[T]):
         if size < 2 * _BLOCK or available_cores() < 2:
             self._value = work()
         else:
-            pool = ThreadPoolExecutor(1)
-            self._job = pool.submit(work)
-            pool.shutdown(wait=False)
+            self._job = _helpers(os.getpid()).submit(work)
 
     def result(self) -> T:
         return self._value if self._job is None else self._job.result()

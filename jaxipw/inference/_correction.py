@@ -108,9 +108,9 @@ class Correction(NamedTuple):
         size, n_pairs = len(found.form), -(-n_parameters // 2)
         scale, vectors = np.linalg.eigh(found.form[:n_parameters, :n_parameters])
         rows = 2 * (n_pairs if found.influence is None else size)
-        axes = np.pad(vectors.T, ((0, rows - n_parameters), (0, size - n_parameters)))
-        mix = np.pad(scale, (0, rows - n_parameters)).reshape(-1, 2, 1) * np.eye(2)
-        axes = axes.reshape(-1, 2, size)
+        axes, scales = np.zeros((rows, size)), np.zeros(rows)
+        axes[:n_parameters, :n_parameters], scales[:n_parameters] = vectors.T, scale
+        axes, mix = axes.reshape(-1, 2, size), scales.reshape(-1, 2, 1) * np.eye(2)
         return cls(found.slopes, found.influence, axes, mix, np.float64(0), np.int32(n_pairs))
 
     def between(self, cluster: Int[np.ndarray, " subject"], n_parameters: int) -> "Correction":
@@ -121,20 +121,14 @@ class Correction(NamedTuple):
         found = Sensitivity(self.slopes, summed[:, cluster], covariance, covariance)
         return self.in_general(found, n_parameters)
 
-    def directions(self, balancing: Float[Array, " subject"]) -> Any:
-        """A function from the number of a pair to its two directions."""
-        if (influence := self.influence) is None:
-            every = combine(self.axes, self.slopes)
-            return lambda pair: every[pair]
-
-        def of_pair(pair: Int[Array, ""]) -> Float[Array, "2 subject"]:
-            leaning = (
-                jnp.array([[0.0], [1.0]])
-                * (self.influence_coefficient * influence[pair] * balancing)[None]
-            )
-            return combine(jnp.asarray(self.axes)[pair], self.slopes) + leaning
-
-        return of_pair
+    def directions(
+        self, pair: Int[Array, ""], balancing: Float[Array, " subject"]
+    ) -> Float[Array, "2 subject"]:
+        along_axes = combine(jnp.asarray(self.axes)[pair], self.slopes)
+        if self.influence is None:
+            return along_axes
+        leaning = self.influence_coefficient * self.influence[pair] * balancing
+        return along_axes + jnp.array([[0.0], [1.0]]) * leaning[None]
 
     def partners(self, pair: Int[Array, ""], changes: Pair) -> Pair:
         return combine(jnp.asarray(self.mix)[pair], changes)

@@ -8,6 +8,7 @@ limits. A contrast adds up its arms' margins in squares. docs/methods.md has the
 """
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ Values = Float[np.ndarray, "*cell"]
 FEW_EVENTS = 20
 _LARGEST_Z = 20.0  # a p-value stops here, at 6e-89
 _LARGEST_LOG = 500.0
+_BLOCK = 2**13  # rows at a time in NumPy, which then stays in cache and is three times as fast
 
 
 class EventCounts(NamedTuple):
@@ -57,11 +59,13 @@ class Term(NamedTuple):
     @property
     def is_few(self) -> Bool[np.ndarray, "*cell"]:
         few = self.evidence.events < FEW_EVENTS
-        return few & (self.slope != 0) if np.any(self.slope == 0) else few
+        return few if isinstance(self.slope, float) else few & (self.slope != 0)
 
     def at(self, shape: tuple[int, ...], cells: Any) -> "Term":
         def chosen(field: Any) -> Any:
-            return np.broadcast_to(field, shape)[cells] if np.ndim(field) else field
+            if not getattr(field, "ndim", 0):
+                return field
+            return (field if field.shape == shape else np.broadcast_to(field, shape))[cells]
 
         return jax.tree.map(chosen, self)
 
@@ -217,7 +221,7 @@ def _of_hazard(
 def _once_a_run(quantile: Callable[..., Values], *arguments: Values) -> Values:
     """Quantiles are slow, and a curve repeats its values at all the events of other curves."""
     is_new = np.ones(len(arguments[0]), bool)
-    is_new[1:] = np.any([each[1:] != each[:-1] for each in arguments], axis=0)
+    is_new[1:] = reduce(np.logical_or, (each[1:] != each[:-1] for each in arguments))
     return quantile(*(each[is_new] for each in arguments))[np.cumsum(is_new) - 1]
 
 
@@ -270,10 +274,15 @@ def excess_weight(
     xp = namespace(weight)
     if propensity is None:
         return xp.ones((n_arms, len(had_event)))
-    in_arm = xp.where(arm[None] == np.arange(n_arms)[:, None], weight[None], 0)
-    typical, most = xp.einsum("ar,ar->a", in_arm, in_arm) / in_arm.sum(axis=1), in_arm.max(axis=1)
-    tilt = (in_arm * propensity.T).sum(axis=0, keepdims=True)
-    moved = xp.minimum(tilt / xp.maximum(propensity.T, 1e-100), most[:, None])
-    vote, voters = (1 / typical)[None] @ in_arm, had_event.astype(float).T
-    mean = (moved * vote) @ voters / xp.maximum(vote @ voters, 1e-300)
-    return xp.maximum(mean / typical[:, None], 1)
+    own = [weight * (arm == code).astype(float) for code in range(n_arms)]
+    typical = xp.stack([xp.einsum("r,r", x, x) / x.sum() for x in own])
+    most, size = xp.stack([x.max() for x in own]), _BLOCK if xp is np else len(arm)
+    weighed = votes = 0.0
+    for rows in (slice(first, first + size) for first in range(0, len(arm), size)):
+        scores = xp.maximum(propensity[rows].T, 1e-100)
+        tilt = sum(x[rows] * score for x, score in zip(own, scores, strict=True))
+        vote = sum(x[rows] * share for x, share in zip(own, 1 / typical, strict=True))
+        voters = had_event[:, rows].astype(float) * vote[None]
+        weighed += xp.minimum(tilt[None] / scores, most[:, None]) @ voters.T
+        votes += voters.sum(axis=1)[None]
+    return xp.maximum(weighed / xp.maximum(votes, 1e-300) / typical[:, None], 1)

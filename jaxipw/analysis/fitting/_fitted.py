@@ -180,7 +180,10 @@ class Fitted:
         """The results of a program that passes so many times through these data."""
         rows = len(self.data.timeline.exit)
         passes *= rows / 128 if self.data.is_doubly_robust else 8 if self.data.has_cox else 1
-        return jax.tree.map(np.asarray, run_compiled(program, *arguments, rows=rows, passes=passes))
+        found = run_compiled(
+            program, *arguments, rows=rows, passes=passes, is_long=self.data.has_cox
+        )
+        return jax.tree.map(np.asarray, found)
 
     def view(self) -> UserView:
         """A copy of the data with no padding, and in the user's units."""

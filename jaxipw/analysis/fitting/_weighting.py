@@ -151,7 +151,7 @@ def _start(data: TreatmentData, with_influence: bool) -> Any:
         own["analysis"] = replace(analysis, method="nelson-aalen")
     if _pads_design(data):
         width = round_up(len(data.design), COLUMNS // check_size(analysis.model, 1, data.n_arms))
-        own["design"] = np.pad(data.design, ((0, width - len(data.design)), (0, 0)))
+        own["design"] = np.concatenate([data.design, np.zeros((width - len(data.design), rows))])
         spare = np.arange(width) >= len(data.design)
     passes = 64 if is_built_in_linear(analysis.model) else 256
     data = replace(TreatmentData(**own), cluster=None)

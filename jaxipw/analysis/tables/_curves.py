@@ -1,5 +1,6 @@
 """The tables of each arm's curves, and of a user's own estimate."""
 
+import math
 from functools import cache
 from typing import Any
 
@@ -15,6 +16,8 @@ from jaxipw.analysis.variance import OwnEstimate, VarianceMethod, watched
 from jaxipw.core import Quantity, curve_named
 from jaxipw.inference import Cells, Linearised, Transform, each_arm
 from jaxipw.pipeline import Intervals, Limits, transforms_for
+
+_MOST_ROWS_AHEAD = 2**21  # a larger table waits until JAX has let go of its scratch memory
 
 
 def curve_table(tables: Tables, of: str | None) -> pd.DataFrame:
@@ -48,13 +51,16 @@ def _of_each_step(
     """A shortcut for one fit: the same, found once for each value that a curve takes."""
     (errors,) = tables.errors
     limits = Limits(quantity, tables.level, transform, errors.df)
-    finish = errors.start_curves(quantity)
+    finish = cache(errors.start_curves(quantity))
     # Whatever needs no estimates is done while JAX finds them.
-    labels = label_columns(axes)
-    cells = empty((len(Intervals._fields), len(labels["time"])))
-    cells.fill(0)  # which takes their page faults
     unknown, counts = tables.unknown(quantity), tables.evidence(quantity)
-    distinct = finish()
+    n_rows = math.prod(map(len, axes.values()))
+    cells = empty((len(Intervals._fields), n_rows))
+    if n_rows > _MOST_ROWS_AHEAD:
+        finish()
+    else:
+        cells.fill(0)  # which takes their page faults
+    labels, distinct = label_columns(axes), finish()
     result = each_arm(within_bounds(distinct.estimate, quantity, errors.fitted), distinct.variance)
     columns = distinct.spread(tables.pointwise(result, limits), unknown, cells)
     result = watched(

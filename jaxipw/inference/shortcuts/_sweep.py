@@ -145,10 +145,10 @@ def _corrected(
     """The variance, laid out as `push` gives changes, and the covariance at the points."""
     if correction is None:
         return naive
-    directions, partners = correction.directions(balancing), correction.partners
+    partners = correction.partners
 
     def correct(pair: Array, so_far: tuple[Array, Estimates]) -> tuple[Array, Estimates]:
-        changes = jax.vmap(push)(directions(pair))
+        changes = jax.vmap(push)(correction.directions(pair, balancing))
         by_arm = jax.vmap(at_points)(changes)
         return (
             so_far[0] + sum_leading(changes * partners(pair, changes)),
