@@ -22,6 +22,8 @@ BENCHMARKS = (
     "bootstrap",
     "paper_study",
     "paper_cold",
+    "extensions_cold",
+    "repeated",
     "censoring",
     "multistate",
     "cliffs",

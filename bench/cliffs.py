@@ -1,5 +1,7 @@
 """Options that are one keyword away from the default table. Compare commits with `--against`."""
 
+from functools import partial
+
 from bench.harness import jobs
 from bench.harness.data import TIMES, cohort, covariates_of
 from bench.harness.report import Findings, Table, duration
@@ -23,4 +25,19 @@ def options(quick: bool) -> Findings:
     yield Table(rows)
 
 
-PARTS = (options,)
+def quantiles(quick: bool) -> Findings:
+    frame = cohort(400 if quick else 2_000, informative=True)
+    names, rows = covariates_of(frame), []
+    robust = {"method": "doubly-robust", "outcome": names}
+    for name, more in {"Censoring weights": {}, "Doubly robust": robust}.items():
+        job = partial(jobs.fit(frame, censoring=names, **more).quantile, 0.25)
+        first, table = timed(job)
+        if not ((table.lower <= table.estimate) & (table.estimate <= table.upper)).all():
+            raise RuntimeError("Some quantiles are not within their limits.")
+        (warm,) = race(job, quick=quick or first > 20)
+        row = {"Quantiles": name, "n": len(frame), "First call": duration(first)}
+        rows.append(row | {"Warm": duration(warm)})
+    yield Table(rows)
+
+
+PARTS = (options, quantiles)

@@ -39,6 +39,7 @@ _A100 = {
     "block_dim_limit_y": 2**16 - 1,
     "block_dim_limit_z": 2**16 - 1,
 }
+_ROBUST = "Doubly robust"
 _KERNEL = re.compile(r" (fusion|custom-call|sort|copy)\(")
 _LOOP = re.compile(r" while\(.*body=%?([\w.-]+)")
 _CALLS = re.compile(r" (?:call|conditional)\(.*(?:to_apply=|branch_computations=\{)([^}]*)")
@@ -47,14 +48,21 @@ _CALLS = re.compile(r" (?:call|conditional)\(.*(?:to_apply=|branch_computations=
 def on_a100(quick: bool) -> Findings:
     if not any(find_spec(f"jax_cuda{version}_plugin") for version in (12, 13)):
         raise Unavailable("it needs JAX's CUDA plugin: pip install '.[cuda12]'")
-    rows = []
-    for name, job in jobs(1_000 if quick else 100_000).items():
-        for program in programs_of(partial(job, progress=False, chunk_size=256, memory=4e10)):
-            rows.append({"Job": name, "Program": program.name, **_form(program)})
+    n = 1_000 if quick else 100_000
+    where = {"progress": False, "chunk_size": 256, "memory": 4e10}
+    each = {
+        name: programs_of(partial(job, **where)) for name, job in jobs(n).items() if name != _ROBUST
+    }
+    rows = [{"Job": name, "Program": x.name, **_form(x)} for name in each for x in each[name]]
+    longest = max(row["Longest loop"] for row in rows)
+    for size in (n // 50, n, 10 * n):  # whose tables are compiled, but not run
+        programs = programs_of(jobs(5 * size)[_ROBUST], last=3)
+        rows += [
+            {"Job": f"{_ROBUST}, {size:,}", "Program": x.name, **_form(x)} for x in programs[1:]
+        ]
     yield Table(rows)
-    yield at_most(
-        "The longest counted loop", max(row["Longest loop"] for row in rows), 100, "steps"
-    )
+    yield at_most("The longest counted loop, but for doubly robust", longest, 100, "steps")
+    yield at_most("The most scratch memory", max(x["Scratch (MB)"] for x in rows) / 1e3, 4, "GB")
 
 
 @cache

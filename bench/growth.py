@@ -33,6 +33,7 @@ PATHS: dict[str, Callable[[pd.DataFrame], pd.DataFrame]] = {
     "Clusters of 10": lambda data: jobs.fit(data, cluster="site").cif(),
     "Separable effects": lambda data: jobs.fit(data).separable_effects(),
     "Censoring weights, 8 times": lambda data: jobs.fit(data, censoring=X).cif(TIMES),
+    "Censoring weights, quantiles": lambda data: jobs.fit(data, censoring=X).quantile(0.25),
     "States, forward clock": lambda stays: _states(stays).occupation(),
     "States, reset clock, 8 times": lambda stays: _states(stays, clock="reset").occupation(TIMES),
     "Doubly robust, 8 times": lambda data: jobs.fit(

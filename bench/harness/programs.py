@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
@@ -30,13 +31,22 @@ class Program(NamedTuple):
             return export(*self.arrays)
 
 
-def programs_of(job: Callable[[], Any]) -> list[Program]:
-    """Run the job on the CPU, with an accelerator's batches, and keep all that it compiles."""
+class _Enough(Exception):
+    """The rest of a job is not needed."""
+
+
+def programs_of(job: Callable[[], Any], last: int | None = None) -> list[Program]:
+    """Run the job on the CPU, with an accelerator's batches, and keep all that it compiles.
+
+    With `last`, it stops before it runs the program of that number, counting from 1.
+    """
     found, executable = [], _calls.executable
 
     def record(function: Any, arrays: list[Any], identity: Any, *rest: Any) -> Any:
         name = getattr(identity[0], "__name__", type(identity[0]).__name__)
         found.append(Program(name.lstrip("_"), function, arrays))
+        if len(found) == last:
+            raise _Enough
         return executable(function, arrays, identity, *rest)
 
     with (
@@ -44,6 +54,7 @@ def programs_of(job: Callable[[], Any]) -> list[Program]:
         patch.multiple(_engine, executable=record, _programs=Memo(size=64)),
         patch.object(Fitted, "batch", property(lambda self: passes_at_once(self.data, "gpu"))),
         warnings.catch_warnings(action="ignore", category=JaxipwWarning),
+        suppress(_Enough),
     ):
         job()
     return found

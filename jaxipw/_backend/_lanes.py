@@ -103,7 +103,7 @@ def _on_cpu(*operands: Array, body: Any) -> list[Array]:
 
 _lanes = core.Primitive("lanes")
 _lanes.multiple_results = True
-_lanes.def_impl(_batch_last)
+_lanes.def_impl(_batch_first)
 _lanes.def_abstract_eval(_shapes)
 batching.primitive_batchers[_lanes] = _nested
 mlir.register_lowering(_lanes, mlir.lower_fun(_on_cpu), platform="cpu")

@@ -79,7 +79,7 @@ def jobs(rows: int) -> dict[str, Callable[..., "DataFrame"]]:
             replicates=count, times=_TIMES, **where
         ).estimates(),
         "Censoring weights": lambda **_: fit(large, censoring=names).cif(_TIMES),
-        "Doubly robust": lambda **_: fit(small, **robust).cif(_TIMES),
+        "Doubly robust": lambda **_: fit(large.head(max(rows // 5, 300)), **robust).cif(_TIMES),
         "Markov model": markov,
     }
 

@@ -21,6 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxipw._backend import along, safe_divide
 from jaxipw.models._contract import Solution, Status, differentiable_root
+from jaxipw.models._propensity import own_arm
 from jaxipw.models._solvers import Matrix, Vector, inverse, newton
 
 Coefficients = Float[Array, "cause arm feature"]
@@ -85,7 +86,7 @@ class CoxModel:
 
     def own_risk(self, theta: Coefficients) -> Float[Array, "cause row"]:
         """Each row's relative risk in the arm that it is in."""
-        return self._risk(jnp.einsum("cif,fi->ci", theta[:, self.arm], self.features))
+        return self._risk(own_arm((theta @ self.features).swapaxes(1, 2), self.arm[None]))
 
     def risk_in_each_arm(self, theta: Coefficients) -> Float[Array, "cause arm row"]:
         return self._risk(theta @ self.features)

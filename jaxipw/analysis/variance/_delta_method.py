@@ -57,6 +57,7 @@ _SWEEP_PASSES = 64
 _MOST_TIMES = 16
 _NO_BOUND = 1e100  # finite, since it is multiplied by slopes of 0
 _NUMBERS_AT_ONCE = 2**24
+_MOST_SLOPES = 2**26
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,8 +206,11 @@ class DeltaMethod:
     def _in_chunks(self, program: Callable[[Response, int], PyTree], quantity: Quantity) -> PyTree:
         """A reverse pass grows with the number of times, so many times are taken a few at once."""
         n_times = len(self.grid.at)
-        # The times of a doubly robust chunk share one pass through all pairs of subjects.
-        most = FEW_TIMES * (4 if self.fitted.data.is_doubly_robust else 1)
+        data, most = self.fitted.data, FEW_TIMES
+        if data.is_doubly_robust:
+            # Its times share one pass through all pairs of subjects, so memory alone limits them.
+            slopes = len(data.arm) * data.n_arms * data.n_ends * (data.n_ends + 1)
+            most = min(4 * FEW_TIMES, 1 << max(_MOST_SLOPES // slopes, 1).bit_length() - 1)
         size = min(1 << (n_times - 1).bit_length(), most)
         passes = 2 * n_times * self.fitted.data.n_arms * self._n_curves(quantity)
         parts = [

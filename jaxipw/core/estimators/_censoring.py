@@ -11,23 +11,31 @@ cancels or overflows. They are added until the rest is below rounding error.
 """
 
 import math
-from functools import partial
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Shaped
 
-from jaxipw._backend import in_any_lane, recurrence, safe_divide, shift, usual_rules
+from jaxipw._backend import (
+    SMALL,
+    by_platform,
+    in_any_lane,
+    recurrence,
+    safe_divide,
+    shift,
+    usual_rules,
+)
 from jaxipw.core._models import censoring_model
 from jaxipw.core._rows import Cohort
 from jaxipw.core._timeline import Counts, count, previous, running_sum, sum_into
 
 Blocks = Shaped[Array, "block subject"]
-Columns = Float[Array, "column block subject"]
+Columns = Float[Array, "block column subject"]
 
 _LARGEST_EXPONENT = 200.0  # keeps a row of weight zero finite, wherever that row lies
-_BLOCK = 32
+_BLOCK, _BLOCKS_AT_ONCE = 32, 32
 _POWERS = np.arange(336.0).reshape(-1, 48)  # in groups, enough for that exponent
 _LOG_FACTORIALS = np.vectorize(math.lgamma)(_POWERS + 1)
 _LOG_ROUNDING = math.log(1e-16)
@@ -61,7 +69,9 @@ def count_uncensored(cohort: Cohort, weight: Float[Array, " subject"]) -> Counts
     timeline = cohort.timeline
     baseline, risk = censoring_exposure(cohort)
     events = count(timeline, weight * final_censoring_weight(cohort), cohort.n_causes).events
-    order = jnp.argsort(2 * timeline.exit + (timeline.status == 0))  # in a tie, events first
+    rows = jnp.arange(len(weight))
+    place = 2 * timeline.exit.astype(int) + (timeline.status == 0)  # in a tie, events first
+    order = jnp.sort(place * len(rows) + rows, stable=False) % len(rows)  # a quicker `argsort`
     slot, had_event = timeline.exit[order], timeline.status[order] > 0
     most = _LARGEST_EXPONENT / jnp.maximum(baseline[slot], 1e-100)
     queue = timeline.stratum[slot], baseline[slot], jnp.minimum(risk[order], most), weight[order]
@@ -78,7 +88,7 @@ def _in_blocks(values: Shaped[Array, " subject"]) -> Blocks:
 @jax.custom_jvp
 def _later(arm: Blocks, baseline: Blocks, risk: Blocks, weight: Blocks) -> Blocks:
     """At each subject's exit, the inflated weight of all who come later in the same arm."""
-    return _inflated_sum(arm, baseline, risk, weight[None])[0]
+    return _inflated_sum(arm, baseline, risk, weight[:, None])[:, 0]
 
 
 @_later.defjvp
@@ -86,9 +96,12 @@ def _later(arm: Blocks, baseline: Blocks, risk: Blocks, weight: Blocks) -> Block
 def _later_jvp(primals: tuple[Blocks, ...], tangents: tuple[Blocks, ...]) -> tuple[Blocks, Blocks]:
     # The product rule, so that no derivative passes through the powers.
     (arm, baseline, risk, weight), (_, d_baseline, d_risk, d_weight) = primals, tangents
-    inflated_sum = partial(_inflated_sum, arm, baseline, risk)
-    value, slope = inflated_sum(jnp.stack([weight, weight * risk]))
-    by_weight, by_risk = inflated_sum(jnp.stack([d_weight, weight * d_risk]))
+
+    def inflated_sum(*columns: Blocks) -> tuple[Blocks, ...]:
+        return jnp.unstack(_inflated_sum(arm, baseline, risk, jnp.stack(columns, axis=1)), axis=1)
+
+    value, slope = inflated_sum(weight, weight * risk)
+    by_weight, by_risk = inflated_sum(d_weight, weight * d_risk)
     return value, by_weight + baseline * by_risk + d_baseline * slope
 
 
@@ -102,26 +115,47 @@ def _inflated_sum(arm: Blocks, baseline: Blocks, risk: Blocks, values: Columns) 
     gives, takes = arm == shift(last_arm, 1)[:, None], arm == last_arm[:, None]
     exponent = jnp.where(gives, shift(unit, 1)[:, None] * risk, 0)
     goes_on = last_arm == shift(last_arm, -1)
+    logs = _log(exponent), _log(safe_divide(baseline, unit[:, None]))
+    log_step, given = _log(safe_divide(unit, shift(unit, -1))), jnp.where(gives[:, None], values, 0)
 
     def add_terms(sums: Columns, m: Array, log_factorial: Array) -> Columns:
-        given = _powers(gives, exponent, m, log_factorial)
-        moments = shift(jnp.einsum("mbi,cbi->cmb", given, values), -1)
-        factor = _powers(goes_on, safe_divide(unit, shift(unit, -1)), m, 0 * m)
-        taken = _powers(takes, safe_divide(baseline, unit[:, None]), m, 0 * m)
-        return sums + jnp.einsum("mbi,cmb->cbi", taken, recurrence(factor, moments, reverse=True))
+        def moments_of(log_base: Array, given: Array) -> Float[Array, "block column m"]:
+            powers = jnp.exp(m[None, None] * log_base[..., None] - log_factorial[None, None])
+            return given @ powers
 
-    @jax.checkpoint
+        def series(log_base: Array, moments: Array) -> Columns:
+            return moments @ jnp.exp(m[None, :, None] * log_base[:, None])
+
+        moments = shift(jnp.moveaxis(_in_cache(moments_of, logs[0], given), 0, -1), -1)
+        factor = jnp.where(goes_on[None], jnp.exp(m[:, None] * log_step[None]), 0)
+        later = jnp.moveaxis(recurrence(factor, moments, reverse=True), -1, 0)
+        return sums + jnp.where(takes[:, None], _in_cache(series, logs[1], later), 0)
+
     def add_if_needed(sums: Columns, group: tuple[Array, ...]) -> tuple[Columns, None]:
-        return jax.lax.cond(group[0], add_terms, lambda sums, *_: sums, sums, *group[1:]), None
+        # A derivative pass finds the powers again, which is quicker than fetching them.
+        added = jax.lax.cond(group[0], jax.checkpoint(add_terms), lambda x, *_: x, sums, *group[1:])
+        return added, None
 
     groups = _needed(jax.lax.stop_gradient(jnp.max(exponent))), _POWERS, _LOG_FACTORIALS
-    return jax.lax.scan(add_if_needed, jnp.einsum("bij,cbj->cbi", near, values), groups)[0]
+    return jax.lax.scan(add_if_needed, jnp.einsum("bij,bcj->bci", near, values), groups)[0]
 
 
-def _powers(wanted: Array, base: Array, m: Array, log_divisor: Array) -> Float[Array, "m ..."]:
-    m, log_divisor = (jnp.expand_dims(x, range(1, 1 + base.ndim)) for x in (m, log_divisor))
-    log_base = jnp.log(jnp.maximum(base, _TINY))
-    return jnp.where(wanted[None], jnp.exp(m * log_base[None] - log_divisor), 0)
+def _log(values: Array) -> Array:
+    return jnp.log(jnp.maximum(values, _TINY))
+
+
+def _in_cache(function: Callable[..., Array], *arrays: Float[Array, "block ..."]) -> Array:
+    """On a CPU, a few blocks at a time if there are many."""
+    size = math.gcd(len(arrays[0]), _BLOCKS_AT_ONCE)
+    if len(arrays[0]) * _BLOCK <= SMALL:
+        return function(*arrays)
+
+    def in_turn() -> Array:
+        parts = [each.reshape(-1, size, *each.shape[1:]) for each in arrays]
+        found = jax.lax.map(jax.checkpoint(lambda part: function(*part)), parts)
+        return found.reshape(-1, *found.shape[2:])
+
+    return by_platform(in_turn, lambda: function(*arrays))
 
 
 def _needed(largest: Float[Array, ""]) -> Bool[Array, " group"]:

@@ -159,7 +159,10 @@ def _at_once(models: RobustModels, points: Points, with_area: bool, summarise: A
         return read(incidence, points), area
 
     def at_some(points: Points) -> PyTree:
-        curves = map_in_batches(partial(of_subject, points), subjects, models.baseline.size)
+        # The courses do not depend on the points. Autodiff would therefore move them out of the loop
+        # over points, and store them all, if the barrier did not tie them to it.
+        points, tied = jax.lax.optimization_barrier((points, subjects))
+        curves = map_in_batches(partial(of_subject, points), tied, models.baseline.size)
         return jax.vmap(summarise)(*jax.tree.map(lambda x: x.transpose(3, 1, 2, 0), curves))
 
     n_times, numbers = len(points.time), subjects.risk.size
@@ -261,10 +264,8 @@ _moving_means = jax.custom_jvp(_means, nondiff_argnums=(0,))
 def _moving_means_jvp(with_area: bool, primals: Any, tangents: Any) -> tuple[_Means, _Means]:
     (models, share, points), (moved, d_share, d_points) = primals, jax.tree.map(_dense, tangents)
     if all(isinstance(x, SymbolicZero) for x in jax.tree.leaves(tangents[::2])):
-        # As for naive errors, the terms are fixed and only their shares move. They are found first,
-        # since autodiff of their loops would keep every subject's course at every slot.
-        terms = each_time(models, points, with_area, lambda *terms: terms)
-        return jax.tree.map(lambda x: share @ x, terms), jax.tree.map(lambda x: d_share @ x, terms)
+        # As for naive errors, the terms are fixed and only their shares move.
+        return jax.jvp(lambda share: _means(with_area, models, share, points), (share,), (d_share,))
     means = _means(with_area, *primals)
     find = partial(slopes, models, share, points)
     change = find(is_area=False).change(models, moved, share, d_share)
