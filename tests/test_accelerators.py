@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from bench.harness.programs import Program, loop_bounds, programs_of
-from jaxipw._backend import pinned_settings
+from jaxipw._backend import ACCELERATOR_NUMBERS, equations_in, pinned_settings
 from jaxipw.cli._gpu import jobs
 from tests.checks import assert_allclose
 from tests.cohorts import TIMES, cohort, fit, fit_states, histories
@@ -19,7 +19,7 @@ JOBS = jobs(1000) | {
     "Robust areas": lambda **_: fit(cohort(), method="doubly-robust", outcome="x").time_lost(TIMES),
 }
 # Loops that end with the data: over pairs of parameters, the parameters in use, or chunks.
-OPEN_LOOPS = {"weigh": 2, "sweep": 1, "correction_alone": 1, "Plan": 1, "OfQuantities": 1}
+OPEN_LOOPS = {"weigh": 2, "sweep": 1, "correction_alone": 1, "Plan": 1, "Resample": 1}
 
 
 def test_a_long_loop_would_be_seen():
@@ -51,7 +51,7 @@ def test_no_long_loop_no_callback_and_the_same_numbers(job, monkeypatch):
         is_robust = "obust" in job and program.name == "sweep"
         assert bounds.count(None) <= OPEN_LOOPS.get(program.name, 0) - is_robust, program.name
         arrays = program.arrays
-        if program.name in ("Plan", "OfQuantities"):
+        if program.name in ("Plan", "Resample"):
             arrays = [np.array([0, 0, 0, 1], np.uint32), *arrays[1:]]  # one chunk
         with pinned_settings():
             options = {"xla_backend_optimization_level": 0}
@@ -62,3 +62,13 @@ def test_no_long_loop_no_callback_and_the_same_numbers(job, monkeypatch):
         for ours, theirs in zip(found, expected, strict=True):
             if np.size(theirs):  # a Cox model without covariates has no coefficients
                 assert_allclose(ours, theirs, rtol=1e-8, atol=1e-12, err_msg=program.name)
+
+
+@pytest.mark.parametrize("variance", ["corrected", "naive"])
+@pytest.mark.slow
+def test_no_array_of_the_doubly_robust_estimator_grows_as_the_square(variance):
+    result = fit(cohort(9000), method="doubly-robust", outcome="x")
+    (program,) = programs_of(lambda: result.influence(TIMES, variance=variance), last=1)
+    with pinned_settings():
+        steps = equations_in(jax.make_jaxpr(program.function)(*program.arrays))
+    assert max(x.aval.size for step in steps for x in step.outvars) <= ACCELERATOR_NUMBERS

@@ -5,6 +5,7 @@ from jaxipw._backend._arrays import (
     CACHED,
     COLUMNS,
     SMALL,
+    batch_size,
     bucket,
     by_platform,
     combine,

@@ -76,9 +76,14 @@ def count_to(stop: Any, step: Callable[[Any, Any], Any], start: Any) -> Any:
     )[1]
 
 
+def batch_size(numbers: int) -> int:
+    """How many items an accelerator holds at once, if each has so many numbers."""
+    return max(ACCELERATOR_NUMBERS // numbers, 1)
+
+
 def map_in_batches(function: Callable[[Any], PyTree], items: PyTree, numbers: int) -> PyTree:
     """`lax.map`, with as many items at once as an accelerator holds, if each has such `numbers`."""
-    return jax.lax.map(function, items, batch_size=max(ACCELERATOR_NUMBERS // numbers, 1))
+    return jax.lax.map(function, items, batch_size=batch_size(numbers))
 
 
 def map_each(function: Callable[[Any], PyTree], items: PyTree, numbers: int) -> PyTree:
@@ -101,16 +106,17 @@ mlir.register_lowering(_any_lane, lambda _, condition: [condition])
 
 
 def computed_once(values: PyTree, always: Bool[Array, ""]) -> PyTree:
-    """The same values. XLA would compute a dear formula afresh in each kernel that reads it.
+    """The same values. On a CPU, XLA computes a dear formula afresh in each kernel that reads it.
 
     It cannot do so across a loop, even one that never runs. `always` is any true condition that XLA
     does not know to be true.
     """
-    return jax.lax.while_loop(
-        lambda state: ~state[0],
-        lambda state: (~state[0], jax.tree.map(jnp.zeros_like, state[1])),
-        (always, values),
-    )[1]
+
+    def never(state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        return ~state[0], jax.tree.map(jnp.zeros_like, state[1])
+
+    loop = partial(jax.lax.while_loop, lambda state: ~state[0], never)
+    return by_platform(loop, lambda state: state, (always, values))[1]
 
 
 def sum_leading(values: Float[Array, "short ..."]) -> Float[Array, "..."]:

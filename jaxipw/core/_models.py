@@ -13,10 +13,9 @@ from jaxipw.models import CoxModel, Model, following
 Thetas = dict[str, PyTree]  # each model's parameters, under its name
 
 
-def models_of(data: TreatmentData, is_resample: bool = False) -> dict[str, Model]:
+def models_of(data: TreatmentData) -> dict[str, Model]:
     """In the order in which they are solved."""
-    treatment = replace(treatment_model(data), is_resample=is_resample)
-    return {"propensity": treatment, **cox_models(data)}
+    return {"propensity": treatment_model(data), **cox_models(data)}
 
 
 def weighted(thetas: Thetas, data: AnyData) -> AnyData:

@@ -25,6 +25,7 @@ from jaxipw.inference._few_events import (
 )
 from jaxipw.inference._imputation import pooled, pooled_test
 from jaxipw.inference._influence import (
+    UNITS_AT_ONCE,
     Moments,
     OfFunction,
     OfQuantity,

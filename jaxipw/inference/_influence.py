@@ -32,6 +32,8 @@ from jaxipw.core import (
 )
 from jaxipw.inference._correction import BySubject, Correction
 
+UNITS_AT_ONCE = 32
+
 Nudge = Float[Array, " subject"]
 # From a mark on one cause and time to the subjects' influence on each arm there.
 Pull = Callable[[Float[Array, "cause time"]], Float[Array, "arm subject"]]
@@ -199,7 +201,7 @@ def arm_covariance(
 
 def moments_by_unit(response: Response, batch: int, reference: Any = 0) -> Moments:
     """In forward mode, with a pass for each cluster or, if there are none, each subject."""
-    data, batch = response.data, min(batch, 32)
+    data, batch = response.data, min(batch, UNITS_AT_ONCE)
     unit = jnp.arange(len(data.arm)) if data.cluster is None else data.cluster
     estimate, push = jax.linearize(response.at, no_nudge(data))
 

@@ -19,6 +19,7 @@ from jaxipw.models._linear import (
     Probit,
     Ridge,
     is_built_in_linear,
+    is_convex,
     is_plain_likelihood,
     traceable_between,
 )

@@ -21,6 +21,7 @@ from jaxipw.models._propensity import (
     TreatmentModel,
     balance,
     is_built_in,
+    minimises_loss,
     named,
     own_arm,
 )
@@ -265,6 +266,11 @@ def propensities(
 
 def is_built_in_linear(model: TreatmentModel) -> bool:
     return isinstance(model, Linear) and is_built_in(model)
+
+
+def is_convex(model: TreatmentModel) -> bool:
+    """Whether it is known to minimise a convex loss."""
+    return is_built_in_linear(model) and minimises_loss(model)
 
 
 def is_unpenalised_linear(model: TreatmentModel) -> bool:

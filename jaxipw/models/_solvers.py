@@ -16,7 +16,6 @@ System = Callable[[Vector], tuple[Vector, Matrix]]
 
 _NEWTON_STEPS = 100
 _DECREMENT = 1e-11  # the step that meets it is still taken, so the error left is of this order
-_ROUGH = 1e-9  # for a resample, whose own noise is a million times as large
 _DAMPING = 1e-14
 _WORST_CONDITION = 1e13
 _SMALL_SYSTEM = 32
@@ -52,7 +51,6 @@ def newton(
     in_use: InUse = None,
     *,
     is_convex: bool = False,
-    is_rough: bool = False,
 ) -> Root:
     """Solve equations by Newton's method with step halving. `system` gives them and their Jacobian.
 
@@ -73,11 +71,7 @@ def newton(
         step -= combine(damped, equations + combine(jacobian, step))
         residual = jnp.sum((scale * equations) ** 2)
         decrement = jnp.sum(jnp.abs(equations * step))
-        converged = (
-            decrement < (_ROUGH if is_rough else _DECREMENT)
-            if settled is None
-            else settled(point, step)
-        )
+        converged = decrement < _DECREMENT if settled is None else settled(point, step)
         better = converged | (residual < search.residual) & (decrement < 2 * search.decrement)
         moved = _Search(
             point,

@@ -17,6 +17,7 @@ from jaxipw.models._linear import (
     Features,
     each_subject,
     is_built_in_linear,
+    is_convex,
     is_unpenalised_linear,
     linear_predictor,
     own_probability,
@@ -68,7 +69,6 @@ class Treatment:
     known_scores: Float[Array, " subject *arm"] | None  # of arm 1, or of every arm
     known_weight: Float[Array, " subject"] | None
     spare: Bool[Array, " feature"] | None = None  # see `Equations`
-    is_resample: bool = False  # which is solved to fewer digits
 
     independent_axes = 0
 
@@ -76,7 +76,7 @@ class Treatment:
         if self.known_scores is not None or self.known_weight is not None:
             return Solution(jnp.zeros(0), jnp.array(Status.CONVERGED), self.arm < 0)
         first = self.model.init(len(self.design), self.n_arms) if start is None else start
-        return _solve(self.around(first), self.is_resample)
+        return _solve(self.around(first))
 
     def equations(self, theta: PyTree) -> Vector:
         equations = self.around(theta)
@@ -141,7 +141,7 @@ class Equations:
         self.start, self.unravel = ravel_pytree(
             jax.tree.map(lambda x: jnp.asarray(x, float), theta)
         )
-        self.is_convex = is_built_in_linear(model) and minimises_loss(model)
+        self.is_convex = is_convex(model)
         self._ridge = ridge_penalties(model, theta, spare)
         self.in_use = None if spare is None else jnp.sum(~spare) * (len(self.start) // len(spare))
         # Where they fit in cache, all Newton steps and replicates share the covariates' products.
@@ -242,7 +242,7 @@ def _gram(
     return jnp.einsum("fi,agbi->fagb", x, x[None, :, None] * weight[:, None])
 
 
-def _solve(equations: Equations, is_rough: bool) -> Solution:
+def _solve(equations: Equations) -> Solution:
     """Find the root of the equations, from their starting parameters."""
     # Toward a root at infinity, each Newton step divides some probabilities by about e.
     if is_built_in_linear(equations.model):
@@ -251,7 +251,6 @@ def _solve(equations: Equations, is_rough: bool) -> Solution:
             equations.start,
             in_use=equations.in_use,
             is_convex=equations.is_convex,
-            is_rough=is_rough,
         )
         step = equations.unravel(root.last_step)
 

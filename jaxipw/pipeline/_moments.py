@@ -6,8 +6,10 @@ from typing import Any
 
 from jaxtyping import PyTree
 
+from jaxipw._backend import round_up
 from jaxipw.core import AnyCohort, Cohort, Points, Quantity, Thetas, TreatmentData, weighted
 from jaxipw.inference import (
+    UNITS_AT_ONCE,
     Correction,
     Moments,
     OfFunction,
@@ -50,7 +52,8 @@ def choose_route(
         return Route.SWEEP
     if keeps_digits and n_times > FEW_TIMES and can_chain(quantity, data):
         return Route.CHAIN
-    return Route.BY_UNIT if 0 < n_clusters < n_times * data.n_arms * data.n_ends else Route.BY_CELL
+    passes, cells = round_up(n_clusters, UNITS_AT_ONCE), n_times * data.n_arms * data.n_ends
+    return Route.BY_UNIT if 0 < passes < cells else Route.BY_CELL
 
 
 def moments(

@@ -21,7 +21,7 @@ from jaxipw.inference import (
     moments_of,
     multipliers,
 )
-from jaxipw.models import is_built_in_linear
+from jaxipw.models import is_convex
 from jaxipw.pipeline._analysis import (
     AnyQuantity,
     FitStatus,
@@ -58,13 +58,13 @@ class ResamplingBase(NamedTuple):
         # A unit of weight 0 is not drawn, so that it has no effect.
         drawn = put(xp.zeros(size + 1, bool), xp.where(data.has_weight, unit, size), True)[:-1]
         number = None if in_order else xp.maximum(xp.cumsum(drawn) - 1, 0)[unit]
-        is_linear = is_built_in_linear(data.analysis.model)
-        return cls(thetas, data, xp.sum(drawn), number, influence if is_linear else None)
+        influence = influence if is_convex(data.analysis.model) else None
+        return cls(thetas, data, xp.sum(drawn), number, influence)
 
     def start(self, multiplier: Float[Array, " subject"]) -> Thetas:
         """A shortcut: theta to first order, which saves a Newton step for one matrix product.
 
-        Only a model with a single root takes it, so that the result is the same.
+        Only a convex model takes it, whose solution does not depend on the start.
         """
         if self.influence is None:
             return self.thetas
@@ -105,9 +105,7 @@ class Resample:
             multiplier = take(multiplier, base.unit)
         data = base.data.with_case_weight(base.data.case_weight * multiplier)
         if base.refits is None:
-            thetas, solutions = fit_models(
-                models_of(data, self.scheme != JACKKNIFE), base.start(multiplier)
-            )
+            thetas, solutions = fit_models(models_of(data), base.start(multiplier))
             failed, at_limit = FitStatus.of(solutions, data)
         else:
             thetas = ravel_pytree(base.thetas)[1](base.refits[key])

@@ -10,8 +10,9 @@ import pytest
 
 import jaxipw
 from jaxipw import EstimationError, InputError, JaxipwWarning
+from jaxipw.core.estimators import _censoring
 from jaxipw.core.estimators._doubly_robust import RobustModels, _means, _moving_means, share_of_mean
-from tests.checks import assert_allclose
+from tests.checks import assert_allclose, spy
 from tests.cohorts import ROLES, TIMES, cohort, fit, se_by_nudging, unwarned
 
 DATA = cohort(700)
@@ -52,6 +53,30 @@ def test_censoring_weights_are_those_of_the_formula():
     assert_allclose(result.cif(TIMES).estimate, np.ravel(expected), rtol=1e-10)
     with jax.enable_x64(True):
         assert_allclose(jaxipw.core.cif(result.theta, result.cohort, TIMES), expected, rtol=1e-9)
+
+
+def test_the_series_of_large_data_and_its_slopes_are_those_of_all_pairs(monkeypatch):
+    monkeypatch.setattr(_censoring, "SMALL", 0)
+    monkeypatch.setattr(_censoring, "_BLOCKS_AT_ONCE", 2)
+    parts = spy(monkeypatch, "jaxipw.core.estimators._censoring.by_platform")
+    random, arm = np.random.default_rng(0), np.repeat([0, 1], [110, 82])
+    baseline = np.concatenate([np.sort(random.uniform(0, 9, n)) for n in (110, 82)])
+    values = baseline, *random.uniform(0.1, 3, (2, 192))
+
+    def in_blocks(*values):
+        return _censoring._later(*(x.reshape(-1, 32) for x in (arm, *values))).ravel()
+
+    def in_pairs(baseline, risk, weight):
+        return jnp.triu((arm[:, None] == arm) * jnp.exp(jnp.outer(baseline, risk)), 1) @ weight
+
+    def with_slopes(function):
+        found, pull = jax.vjp(function, *values)
+        return found, *pull(1 / (1 + found))
+
+    with jax.enable_x64(True):
+        found, expected = (jax.jit(with_slopes, static_argnums=0)(f) for f in (in_blocks, in_pairs))
+    assert parts
+    assert_allclose(found, expected, rtol=1e-10)
 
 
 @pytest.mark.parametrize("estimand", ["ate", "att"])

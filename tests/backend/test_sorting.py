@@ -1,5 +1,6 @@
 """The quick sort and search against NumPy's plain ones."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -20,6 +21,19 @@ def test_keys_are_sorted_however_few_bits_tell_them_apart(n_strata, spread, rows
     for found, given in (keys, key), (strata, stratum):
         assert_array_equal(found, given[expected])
         assert_array_equal(found, given[order])
+
+
+def test_so_they_are_under_jit_and_vmap():
+    random = np.random.default_rng(0)
+    keys = np.stack([random.integers(0, 2**bits, 200, np.uint64) for bits in (63, 3, 20)])
+    stratum = random.integers(0, 3, 200, np.int32)
+    with jax.enable_x64(True):
+        sort = jax.jit(jax.vmap(lambda key: sort_within(key, stratum, 3)))
+        for batch in keys, keys[[0, 0, 0]]:
+            for key, *found in zip(batch, *sort(batch), strict=True):
+                order = np.lexsort((key, stratum))
+                for ours, theirs in zip(found, (order, key[order], stratum[order]), strict=True):
+                    assert_array_equal(ours, theirs)
 
 
 @pytest.mark.parametrize("limits", [[3], [0] * 9, range(-2, 30), [1, 1, 2, 2, 7, 7], [9, 4, 8, 1]])

@@ -86,6 +86,13 @@ def test_the_budget_is_divided_among_threads(
     assert divide(resources, Machine(platform, 4, 1e10), cost, replicates) == chunk_and_threads
 
 
+@pytest.mark.parametrize(
+    ("memory", "cost", "chunk"), [(1e9, 1e3, 16), (1e9, 1e6, 16), (1e7, 1e6, 2), (1e12, 1e8, 1)]
+)
+def test_replicates_that_share_data_fill_the_lanes_if_they_fit(memory, cost, chunk):
+    assert divide(Resources(memory=memory), Machine("cpu", 4), cost, 9999, True)[0] == chunk
+
+
 def hungry(key, shared):
     return {"x": jax.numpy.sort(jax.random.uniform(key, (20_000,)))[:2]}
 

@@ -89,6 +89,7 @@ def test_new_numbers_compile_nothing(grid, monkeypatch):
         monkeypatch.setattr(f"jaxipw.{module}.executable", None)
     scenarios = pd.DataFrame({"effect": [0, 2, -1]})
     assert run(scenarios=scenarios, truncate=0.1).truth.effect.unique().tolist() == [0, 2, -1]
+    assert run(scenarios={"effect": [0.37, 0.73]}).truth.effect.unique().tolist() == [0.37, 0.73]
 
 
 def test_only_what_must_be_constant_is():

@@ -1,6 +1,7 @@
 """From subjects and their follow-up to a fit of competing risks, with any Cox models."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -121,9 +122,10 @@ def fit_hazard_models(
     if not designs:
         return HazardModels({}, {}, [], None)
     # The models are not weighted by the propensity score, so any fit of these data shares them.
-    found = run_compiled(
-        _solve_hazards, with_factor(cohort, None), rows=len(cohort.arm), passes=128
+    bare = replace(
+        with_factor(cohort, None), analysis=Analysis.once_weighted("nelson-aalen"), cluster=None
     )
+    found = run_compiled(_solve_hazards, bare, rows=len(cohort.arm), passes=128)
     hazards, solutions, censoring_weight, staying = jax.tree.map(np.asarray, found)
     at_limit = {
         option: list(_judge(option, solutions[option], design, arms, causes))

@@ -205,8 +205,9 @@ class Fitted:
     def resampling_base(self) -> ResamplingBase:
         """With less padding than the fit's own data, since it is paid for in every replicate."""
         n_subjects, n_rows, n_slots = self.sizes
-        subjects, rows = (bucket(n + bool(self.n_stays), least=64) for n in (n_subjects, n_rows))
-        data = resize_cohort(self.data, subjects, rows, slot_bucket(n_slots, rows, tight=True))
+        subjects, rows = (bucket(n + bool(self.n_stays), least=128) for n in (n_subjects, n_rows))
+        slots = slot_bucket(n_slots, rows, tight=rows > 256)
+        data = resize_cohort(self.data, subjects, rows, slots)
         in_order = data.cluster is None and bool(self.weighting.weight.all())
         correction, influence = self.weighting.correction, None
         if correction is not None and correction.influence is not None:

@@ -211,7 +211,8 @@ class DeltaMethod:
             # Its times share one pass through all pairs of subjects, so memory alone limits them.
             slopes = len(data.arm) * data.n_arms * data.n_ends * (data.n_ends + 1)
             most = min(4 * FEW_TIMES, 1 << max(_MOST_SLOPES // slopes, 1).bit_length() - 1)
-        size = min(1 << (n_times - 1).bit_length(), most)
+        least = 4 if quantity.is_curve and len(data.arm) <= SMALL else 1
+        size = min(max(1 << (n_times - 1).bit_length(), least), most)
         passes = 2 * n_times * self.fitted.data.n_arms * self._n_curves(quantity)
         parts = [
             self.fitted.run(

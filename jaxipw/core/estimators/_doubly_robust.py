@@ -28,6 +28,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxipw._backend import (
     ACCELERATOR_NUMBERS,
+    batch_size,
     by_platform,
     map_in_batches,
     recurrence,
@@ -159,8 +160,8 @@ def _at_once(models: RobustModels, points: Points, with_area: bool, summarise: A
         return read(incidence, points), area
 
     def at_some(points: Points) -> PyTree:
-        # The courses do not depend on the points. Autodiff would therefore move them out of the loop
-        # over points, and store them all, if the barrier did not tie them to it.
+        # The courses do not depend on the points. Autodiff would move them out of the loop over
+        # points, and store them all, if the barrier did not tie them to it.
         points, tied = jax.lax.optimization_barrier((points, subjects))
         curves = map_in_batches(partial(of_subject, points), tied, models.baseline.size)
         return jax.vmap(summarise)(*jax.tree.map(lambda x: x.transpose(3, 1, 2, 0), curves))
@@ -310,7 +311,7 @@ class Slopes(NamedTuple):
 def slopes(
     models: RobustModels, share: Float[Array, " subject"], points: Points, is_area: bool
 ) -> Slopes:
-    most = max(ACCELERATOR_NUMBERS // (4 * models.baseline.size), 1)
+    most = batch_size(4 * models.baseline.size)
     sizes = (min(size, len(share)) for size in (_IN_CACHE, most))
     return by_platform(*(partial(_in_batches, models, share, points, is_area, x) for x in sizes))
 
