@@ -82,14 +82,14 @@ def _shapes(*operands: Any, body: Any) -> list[Any]:
 def _nested(operands: Sequence[Array], axes: Sequence[int | None], *, body: Any) -> Any:
     """Inside another batch, as of simulated data sets. A CPU takes those in turn."""
 
-    def in_turn() -> list[Array]:
-        def one(own: list[Any]) -> list[Array]:
-            return _lanes.bind(
-                *(y if x is None else x for x, y in zip(own, operands, strict=True)), body=body
-            )
+    pairs = list(zip(operands, axes, strict=True))
 
-        pairs = zip(operands, axes, strict=True)
-        return lax.map(one, [None if k is None else jnp.moveaxis(x, k, 0) for x, k in pairs])
+    def one(index: Array) -> list[Array]:
+        own = (x if k is None else lax.dynamic_index_in_dim(x, index, k, False) for x, k in pairs)
+        return _lanes.bind(*own, body=body)
+
+    def in_turn() -> list[Array]:
+        return lax.map(one, jnp.arange(next(x.shape[k] for x, k in pairs if k is not None)))
 
     def at_once() -> list[Array]:
         return jax.vmap(partial(_batch_first, body=body), tuple(axes))(*operands)
@@ -111,6 +111,7 @@ mlir.register_lowering(_lanes, mlir.lower_fun(_batch_first))
 
 
 def replay(trace: Any, width: int, operands: Sequence[Value]) -> list[Value]:
+    """Run a trace on operands of which some have lanes, and those `width` of them."""
     program = getattr(trace, "jaxpr", trace)
     known = dict(zip(program.constvars, getattr(trace, "consts", ()), strict=True))
     known |= zip(program.invars, operands, strict=True)
@@ -124,6 +125,7 @@ def replay(trace: Any, width: int, operands: Sequence[Value]) -> list[Value]:
 
 
 def _needed(program: Any) -> list[Any]:
+    """The steps that lead to a result."""
     live, steps = set(map(id, program.outvars)), []
     for step in reversed(program.eqns):
         if step.effects or not live.isdisjoint(map(id, step.outvars)):
@@ -181,10 +183,14 @@ def _by_vmap(step: Any, width: int, *operands: Value) -> Any:
     "sign sin sqrt square stop_gradient sub tanh xor"
 )
 def _elementwise(step: Any, width: int, *operands: Value) -> Any:
-    shape, first = step.outvars[0].aval.shape, step.primitive.name in ("clamp", "select_n")
-    is_kept = (not (first or varies(each) or jnp.ndim(each)) for each in operands)
-    pairs = zip(operands, is_kept, strict=True)
-    return bind(step, *(x if kept else spread(x, width, shape) for x, kept in pairs))
+    shape = step.outvars[0].aval.shape
+    takes_scalars = step.primitive.name not in ("clamp", "select_n")
+
+    def fitted(value: Value) -> Array:
+        is_scalar = not (varies(value) or jnp.ndim(value))
+        return value if is_scalar and takes_scalars else spread(value, width, shape)
+
+    return bind(step, *map(fitted, operands))
 
 
 @rule(
@@ -227,12 +233,11 @@ def _slice(step: Any, width: int, value: Lanes) -> Any:
 
 @rule("dynamic_slice")
 def _dynamic_slice(step: Any, width: int, value: Value, *starts: Value) -> Any:
-    if any(map(varies, starts)):
+    if any(map(varies, starts)) or not starts:
         return NotImplemented
     sizes = *step.params["slice_sizes"], width
-    return bind(
-        step, value.array, *starts, np.zeros((), step.invars[1].aval.dtype), slice_sizes=sizes
-    )
+    zero = np.zeros((), step.invars[1].aval.dtype)
+    return bind(step, value.array, *starts, zero, slice_sizes=sizes)
 
 
 @rule("dynamic_update_slice")
@@ -338,16 +343,14 @@ def _while(step: Any, width: int, *operands: Value) -> Any:
 @rule("scan")
 def _scan(step: Any, width: int, *operands: Value) -> Any:
     body = step.params["jaxpr"]
+    # What is scanned over, or stacked, has one more axis outside the loop than inside it.
     n_items, n_stacked = (
         sum(outer.aval.ndim > inner.ndim for outer, inner in zip(*pair, strict=True))
         for pair in ((step.invars, body.in_avals), (step.outvars, body.out_avals))
     )
     n_carried, end = len(step.outvars) - n_stacked, len(operands) - n_items
-    fixed, start, items = (
-        operands[: end - n_carried],
-        operands[end - n_carried : end],
-        operands[end:],
-    )
+    n_fixed = end - n_carried
+    fixed, start, items = operands[:n_fixed], operands[n_fixed:end], operands[end:]
     carry = _Carry(_settled(body, fixed, start, items), width)
 
     def advance(arrays: list[Array], item: Sequence[Value]) -> tuple[list[Array], list[Value]]:

@@ -86,6 +86,7 @@ def numbers_apart(program: core.ClosedJaxpr) -> tuple[core.ClosedJaxpr, list[np.
 
 
 def without_constants(program: Any, first: list[Any], steps: list[Any]) -> core.ClosedJaxpr:
+    """The program with these steps, and with `first` as its leading arguments."""
     unnamed = core.DebugInfo("", "", None, None)
     inputs = [*first, *program.invars]
     return core.ClosedJaxpr(

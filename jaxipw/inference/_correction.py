@@ -110,8 +110,8 @@ class Correction(NamedTuple):
         rows = 2 * (n_pairs if found.influence is None else size)
         axes, scales = np.zeros((rows, size)), np.zeros(rows)
         axes[:n_parameters, :n_parameters], scales[:n_parameters] = vectors.T, scale
-        axes, mix = axes.reshape(-1, 2, size), scales.reshape(-1, 2, 1) * np.eye(2)
-        return cls(found.slopes, found.influence, axes, mix, np.float64(0), np.int32(n_pairs))
+        pairs, mix = axes.reshape(-1, 2, size), scales.reshape(-1, 2, 1) * np.eye(2)
+        return cls(found.slopes, found.influence, pairs, mix, np.float64(0), np.int32(n_pairs))
 
     def between(self, cluster: Int[np.ndarray, " subject"], n_parameters: int) -> "Correction":
         """On the host, for independent clusters. Each member then has the cluster's influence."""

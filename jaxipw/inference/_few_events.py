@@ -280,8 +280,8 @@ def excess_weight(
     weighed = votes = 0.0
     for rows in (slice(first, first + size) for first in range(0, len(arm), size)):
         scores = xp.maximum(propensity[rows].T, 1e-100)
-        tilt = sum(x[rows] * score for x, score in zip(own, scores, strict=True))
-        vote = sum(x[rows] * share for x, share in zip(own, 1 / typical, strict=True))
+        tilt: Any = sum(x[rows] * score for x, score in zip(own, scores, strict=True))
+        vote: Any = sum(x[rows] * share for x, share in zip(own, 1 / typical, strict=True))
         voters = had_event[:, rows].astype(float) * vote[None]
         weighed += xp.minimum(tilt[None] / scores, most[:, None]) @ voters.T
         votes += voters.sum(axis=1)[None]

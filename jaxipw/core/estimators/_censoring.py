@@ -12,6 +12,7 @@ cancels or overflows. They are added until the rest is below rounding error.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -131,7 +132,7 @@ def _inflated_sum(arm: Blocks, baseline: Blocks, risk: Blocks, values: Columns) 
         later = jnp.moveaxis(recurrence(factor, moments, reverse=True), -1, 0)
         return sums + jnp.where(takes[:, None], _in_cache(series, logs[1], later), 0)
 
-    def add_if_needed(sums: Columns, group: tuple[Array, ...]) -> tuple[Columns, None]:
+    def add_if_needed(sums: Columns, group: tuple[Any, ...]) -> tuple[Columns, None]:
         # A derivative pass finds the powers again, which is quicker than fetching them.
         added = jax.lax.cond(group[0], jax.checkpoint(add_terms), lambda x, *_: x, sums, *group[1:])
         return added, None
