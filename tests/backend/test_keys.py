@@ -16,11 +16,11 @@ import os, sys
 if "one core" in sys.argv:
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 if "early" in sys.argv:
-    os.environ["XLA_FLAGS"] = "--xla_cpu_enable_fast_math=true"
+    os.environ["XLA_FLAGS"] += " --xla_cpu_enable_fast_math=true"
 import jax, numpy as np
 jax.devices()
 if "late" in sys.argv:
-    os.environ["XLA_FLAGS"] = "--xla_cpu_enable_fast_math=true"
+    os.environ["XLA_FLAGS"] += " --xla_cpu_enable_fast_math=true"
 from jaxipw._backend import run_compiled, safe_divide
 
 jax.monitoring.register_event_duration_secs_listener(

@@ -86,7 +86,7 @@ def test_a_cell_is_the_run_of_its_own(grid):
 
 def test_new_numbers_compile_nothing(grid, monkeypatch):
     for module in "_backend._calls", "replicates._engine":
-        monkeypatch.setattr(f"jaxipw.{module}.executable", None)
+        monkeypatch.setattr(f"jaxipw.{module}.executable", lambda *_: pytest.fail("it compiles"))
     scenarios = pd.DataFrame({"effect": [0, 2, -1]})
     assert run(scenarios=scenarios, truncate=0.1).truth.effect.unique().tolist() == [0, 2, -1]
     assert run(scenarios={"effect": [0.37, 0.73]}).truth.effect.unique().tolist() == [0.37, 0.73]
