@@ -52,9 +52,10 @@ _LITTLE_WORK = 2**19
 _LONG = 4  # times as much is saved on a program with Cox models in it
 _WORTH_OPTIMISING = 2**25  # in all of a program's calls, by when they have lost about as much
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
-# The third level of optimisation takes longer, and gains nothing. XLA would use only half the width
-# of the widest vectors.
-_OPTIMISED = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
+# XLA would use only half the width of the widest vectors. With all of it, release 0.10 gets arctan
+# wrong, so it is only for programs that are wholly ours, whose few functions are tested that way.
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
+_OPTIMISED = {"xla_backend_optimization_level": 2} | _WIDE  # the third level gains nothing
 # Before 0.11 there is also an older code generator, which takes a quarter less time.
 _QUICK_GENERATOR = (
     {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version_info__ < (0, 11) else {}
@@ -178,6 +179,7 @@ def executable(
     try:
         lowered, program = None, identity_text(identity)
     except Foreign:
+        options = {name: value for name, value in options.items() if name not in _WIDE}
         traced, lowered = trace()
         # From JAX 0.12 the text leaves out large arrays, which a stored program still holds.
         program = f"{lowered.out_tree} {lowered.as_text()} {constants_in(traced.jaxpr)}"
