@@ -19,6 +19,7 @@ BENCHMARKS = (
     "r_peers",
     "scaling",
     "covariates",
+    "open_weights",
     "bootstrap",
     "paper_study",
     "paper_cold",

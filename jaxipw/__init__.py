@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from jaxipw.analysis import Fit, MultistateFit, fit, fit_multistate, fit_subgroups, pool
     from jaxipw.core import Cohort
     from jaxipw.files import read_table
-    from jaxipw.models import PropensityModel
+    from jaxipw.models import PropensityModel, WeightModel
     from jaxipw.simulation import simulate
 
 __all__ = [
@@ -22,6 +22,7 @@ __all__ = [
     "JaxipwWarning",
     "MultistateFit",
     "PropensityModel",
+    "WeightModel",
     "core",
     "datasets",
     "fit",
@@ -41,6 +42,7 @@ _HOMES = {
     "Fit": "analysis",
     "MultistateFit": "analysis",
     "PropensityModel": "propensity",
+    "WeightModel": "propensity",
     "fit": "analysis",
     "fit_multistate": "analysis",
     "fit_subgroups": "analysis",

@@ -34,3 +34,16 @@ class Instrumented(Cauchit):
 
     def estimating_function(self, theta, x, arm):
         return jnp.tanh(x) * (arm - jnp.exp(self.log_prob(theta, x)[1]))
+
+
+class Raking(jaxipw.WeightModel):
+    """Entropy balancing for the ATE, as a user would write it."""
+
+    def init(self, n_features, n_arms):
+        return jnp.zeros((n_arms, n_features))
+
+    def log_weight(self, theta, x, arm):
+        return theta[arm] @ x
+
+    def loss(self, theta, x, arm):
+        return jnp.exp(theta[arm] @ x) - jnp.sum(theta @ x)

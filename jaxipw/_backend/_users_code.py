@@ -212,7 +212,7 @@ def fingerprint(value: Any) -> Any:
     if hasattr(value, "__array__") and not isinstance(value, type):
         array = np.asarray(value)
         return array.shape, array.dtype.str, hashlib.sha256(array.tobytes()).hexdigest()
-    if hasattr(value, "log_prob") or not isinstance(value, Hashable):
+    if hasattr(value, "estimating_function") or not isinstance(value, Hashable):
         return type(value), fingerprint(attributes(value))
     return value
 

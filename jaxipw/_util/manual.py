@@ -85,7 +85,7 @@ $variance""",
     "axes": "An array with the matplotlib Axes of each panel.",
     "choices": """\
 model: The propensity model, or its name. This and the others default to the cohort's own.
-estimand: "ate", "att", "atc" or "overlap".
+estimand: "ate", "att", "atc", "overlap", "matching", or a tilt of your own as in `fit`.
 method: "nelson-aalen", "aalen-johansen" or "doubly-robust".
 truncate: Clip propensity scores to lie between this and 1 minus this. None clips nothing.""",
     "core": """\

@@ -1,6 +1,7 @@
 """The three ways to fit: from a table, through checked columns and weights, to a result."""
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 from jaxipw._util.errors import one_of, warn
@@ -8,12 +9,13 @@ from jaxipw._util.manual import documented
 from jaxipw.analysis._fits import Fit, MultistateFit
 from jaxipw.analysis._subgroups import Subgroups
 from jaxipw.analysis.diagnostics import examined
-from jaxipw.analysis.fitting import Fitted, choose_analysis, fit_causes, fit_states
+from jaxipw.analysis.fitting import Fitted, Reader, Recipe, fit_causes, fit_states
 from jaxipw.analysis.tables import FitCollection, in_each_subgroup
-from jaxipw.inputs import FollowUp, Subjects, read_stays, read_subgroups, read_subjects
-from jaxipw.models import PropensityModel
+from jaxipw.inputs import read_stays, read_subgroups, read_subjects
+from jaxipw.models import CrossFit, PropensityModel, WeightModel
 
 Covariates = str | Sequence[Hashable] | None
+AnyModel = str | PropensityModel | WeightModel | CrossFit
 
 
 @documented
@@ -26,12 +28,15 @@ def fit(
     covariates: Covariates = None,
     censored: Any = 0,
     reference: Any = None,
-    propensity: str | PropensityModel = "logistic",
-    estimand: str = "ate",
+    propensity: AnyModel = "logistic",
+    estimand: str | Callable[..., Any] = "ate",
+    target: Any = None,
     method: str = "nelson-aalen",
     known_propensity: Hashable | None = None,
     known_weights: Hashable | None = None,
     truncate: float | None = None,
+    trim: float | None = None,
+    max_weight: float | None = None,
     sampling_weights: Hashable | None = None,
     cluster: Hashable | None = None,
     entry: Hashable | None = None,
@@ -52,13 +57,19 @@ def fit(
         censored: The value or values of `event` that mean censored, or None if nobody is. If
             it is blank for those without an event, give `""` or NaN.
         reference: The control arm. By default the first category, else the first in sorted order.
-        propensity: "logistic", "probit", "constant", "cbps", "entropy" or a `PropensityModel`.
+        propensity: "logistic", "probit", "constant", "cbps", "entropy", a `PropensityModel`, a
+            `WeightModel`, or a classifier wrapped in `jaxipw.propensity.CrossFit`.
         estimand: The target population: "ate" (everyone), "att" (the treated), "atc" (the
-            controls) or "overlap".
+            controls), "overlap" or "matching". Or a JAX function of one subject's scores and row
+            of the design, which says how much such a subject counts in it.
+        target: Another population, in place of an estimand: a table of its covariates or, with
+            `propensity="entropy"`, a dict of their means.
         method: "nelson-aalen", "aalen-johansen" or "doubly-robust".
         known_propensity: A column of true probabilities of the arm that is not the reference.
         known_weights: A column of balancing weights made elsewhere, which are treated as fixed.
         truncate: Clip propensity scores to lie between this and 1 minus this.
+        trim: Leave out everyone whose probability of some arm is below this, and fit again.
+        max_weight: Lower every balancing weight that is above this to it.
         sampling_weights: A column of survey weights, used in every model.
         cluster: A column of groups within which subjects may be correlated.
         entry: A column of times at which subjects came under observation.
@@ -80,7 +91,8 @@ def fit(
         0    1          0       death   5.0    -0.017  0.013 -0.042  0.015    0.293
         1    1          0  recurrence   5.0    -0.101  0.031 -0.162 -0.039    0.001
     """
-    subjects, follow_up = read_subjects(
+    read = partial(
+        read_subjects,
         data,
         time=time,
         event=event,
@@ -88,6 +100,7 @@ def fit(
         covariates=covariates,
         censored=censored,
         reference=reference,
+        target=target,
         known_propensity=known_propensity,
         known_weights=known_weights,
         sampling_weights=sampling_weights,
@@ -97,8 +110,8 @@ def fit(
         outcome=outcome,
         missing=missing,
     )
-    analysis = choose_analysis(subjects, covariates, propensity, estimand, method, truncate)
-    return Fit(examined(fit_causes(subjects, follow_up, analysis)))
+    recipe = Recipe(covariates, propensity, estimand, method, truncate, max_weight, trim)
+    return Fit(examined(fit_causes(*recipe.applied(read))))
 
 
 @documented
@@ -112,12 +125,15 @@ def fit_subgroups(
     covariates: Covariates = None,
     censored: Any = 0,
     reference: Any = None,
-    propensity: str | PropensityModel = "logistic",
-    estimand: str = "ate",
+    propensity: AnyModel = "logistic",
+    estimand: str | Callable[..., Any] = "ate",
+    target: Any = None,
     method: str = "nelson-aalen",
     known_propensity: Hashable | None = None,
     known_weights: Hashable | None = None,
     truncate: float | None = None,
+    trim: float | None = None,
+    max_weight: float | None = None,
     sampling_weights: Hashable | None = None,
     cluster: Hashable | None = None,
     entry: Hashable | None = None,
@@ -128,7 +144,8 @@ def fit_subgroups(
     """Fit each subgroup apart, with its own propensity model, in order to compare their effects.
 
     A subgroup that cannot be fitted is named in a warning and left out. All have the reference arm
-    and the causes of the whole. The options not listed here are those of `fit`.
+    and the causes of the whole. A `target` that has the column `by` is divided by it too, and any
+    other serves every subgroup whole. The options not listed here are those of `fit`.
 
     Args:
         data: A table with a row for each subject.
@@ -153,6 +170,7 @@ def fit_subgroups(
         covariates=covariates,
         censored=censored,
         reference=reference,
+        target=target,
         known_propensity=known_propensity,
         known_weights=known_weights,
         sampling_weights=sampling_weights,
@@ -162,10 +180,11 @@ def fit_subgroups(
         outcome=outcome,
         missing=missing,
     )
-    analysis = choose_analysis(whole, covariates, propensity, estimand, method, truncate)
+    recipe = Recipe(covariates, propensity, estimand, method, truncate, max_weight, trim)
+    recipe.analysis(whole)  # whose faults are those of no one subgroup
 
-    def fit_one(read: Callable[[], tuple[Subjects, FollowUp]]) -> tuple[Fitted]:
-        return (examined(fit_causes(*read(), analysis)),)
+    def fit_one(read: Reader) -> tuple[Fitted]:
+        return (examined(fit_causes(*recipe.applied(read, whole))),)
 
     for note in notes:
         warn(note)
@@ -187,11 +206,14 @@ def fit_multistate(
     censored: Any = 0,
     clock: str = "forward",
     reference: Any = None,
-    propensity: str | PropensityModel = "logistic",
-    estimand: str = "ate",
+    propensity: AnyModel = "logistic",
+    estimand: str | Callable[..., Any] = "ate",
+    target: Any = None,
     known_propensity: Hashable | None = None,
     known_weights: Hashable | None = None,
     truncate: float | None = None,
+    trim: float | None = None,
+    max_weight: float | None = None,
     sampling_weights: Hashable | None = None,
     cluster: Hashable | None = None,
     missing: str = "raise",
@@ -220,7 +242,8 @@ def fit_multistate(
         ('well', 'recurrence', 'death')
     """
     one_of("clock", clock, ("forward", "reset"))
-    subjects, stays = read_stays(
+    read = partial(
+        read_stays,
         data,
         id=id,
         start=start,
@@ -231,13 +254,12 @@ def fit_multistate(
         covariates=covariates,
         censored=censored,
         reference=reference,
+        target=target,
         known_propensity=known_propensity,
         known_weights=known_weights,
         sampling_weights=sampling_weights,
         cluster=cluster,
         missing=missing,
     )
-    analysis = choose_analysis(
-        subjects, covariates, propensity, estimand, "aalen-johansen", truncate
-    )
-    return MultistateFit(examined(fit_states(subjects, stays, analysis, clock)))
+    recipe = Recipe(covariates, propensity, estimand, "aalen-johansen", truncate, max_weight, trim)
+    return MultistateFit(examined(fit_states(*recipe.applied(read), clock)))

@@ -46,7 +46,11 @@ class _OneFit(Result, Generic[Resampled]):
 
     @property
     def theta(self) -> PyTree:
-        """The parameters of the propensity model, in the units of the covariates."""
+        """The parameters of the propensity model, in the units of the covariates.
+
+        Beside a model of being in a target, they are a dict with the keys "propensity" and
+        "target". Those of the second are for standardised covariates.
+        """
         return self._fitted.original_theta()
 
     @documented
@@ -56,7 +60,7 @@ class _OneFit(Result, Generic[Resampled]):
         """How far each subject moves each estimate.
 
         A column's squares sum to the variance of its estimate. With clusters, sum within each
-        cluster before squaring.
+        cluster before squaring. The rows of any target come last, as "target 0" and so on.
 
         Args:
             $times

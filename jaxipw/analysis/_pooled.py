@@ -10,7 +10,7 @@ from jaxipw._backend import fingerprint
 from jaxipw._util.errors import InputError, warn
 from jaxipw._util.limits import bounded
 from jaxipw._util.manual import documented
-from jaxipw._util.text import listing, show
+from jaxipw._util.text import count, listing, show
 from jaxipw.analysis._causes_and_states import OfCauses, OfStates
 from jaxipw.analysis._fits import Fit, MultistateFit
 from jaxipw.analysis._result import Result
@@ -25,6 +25,7 @@ from jaxipw.analysis.tables import (
     which_imputations,
 )
 from jaxipw.core import Histories
+from jaxipw.inputs import Subjects
 
 _ROLES = (
     *("time", "id", "start", "stop", "state", "event", "treatment", "entry", "cluster"),
@@ -202,10 +203,14 @@ def _settings(samples: FitCollection) -> Iterator[tuple[str, Any]]:
     yield "the reference arm", show(subjects.arms[0])
     for name, labels in ({"arm": samples.arms} | fitted.labels).items():
         yield f"their {name}s", _Setting(tuple(labels), listing(labels, 10))
-    yield "the estimand", show(analysis.estimand)
+    yield "the estimand", _Setting(analysis.estimand, repr(analysis.estimand))
+    yield "the target", _target(subjects)
+    yield "the classifier", subjects.learner
     yield "the method", show(analysis.method)
     yield "the propensity model", _Setting(fingerprint(analysis.model), repr(analysis.model))
     yield "truncate", analysis.truncate or None
+    yield "trim", analysis.trim
+    yield "max_weight", analysis.max_weight
     designs = {"covariates": subjects.design} | fitted.cox_designs
     for option in ("covariates", "censoring", "outcome"):
         terms = sorted(designs[option].makings.terms) if option in designs else None
@@ -213,10 +218,20 @@ def _settings(samples: FitCollection) -> Iterator[tuple[str, Any]]:
     yield "the unit of time", fitted.time_unit
 
 
+def _target(subjects: Subjects) -> Any:
+    """Its rows may have been imputed too, so only their number is compared."""
+    if (target := subjects.target) is None:
+        return None
+    means = listing([float(f"{x:.8g}") for x in target.means[1:]], 10)
+    return count(len(target.index), "row") if len(target.index) else f"the means {means}"
+
+
 def _notes(fits: Imputations) -> tuple[str, ...]:
     first, *others = fits
     sizes, times = [subject_counts(x)[0] for x in fits], [np.sort(x.spells.exit) for x in fits]
     differ = [not np.array_equal(times[0], other) for other in times]
+    if first.data.analysis.trim is not None and (min(sizes) < max(sizes) or any(differ)):
+        return ("Each imputation is trimmed by its own scores, so their subjects differ.",)
     if min(sizes) < max(sizes):
         warning = (
             f"The imputations have from {min(sizes):,} to {max(sizes):,} subjects. Pooling is "

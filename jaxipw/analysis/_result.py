@@ -198,7 +198,7 @@ class Result(Summarised, Drawn):
         """The coefficients of a fitted model, with robust standard errors.
 
         Args:
-            model: "propensity", "censoring" or "outcome".
+            model: "propensity", "censoring", "outcome" or, for the odds of being in one, "target".
             $level
 
         Returns:
@@ -221,6 +221,7 @@ class Result(Summarised, Drawn):
 
         The difference in means is divided by `sqrt((v + v0) / 2)`, where `v` and `v0` are the
         variances in the arm and the reference before weighting. "Before" keeps sampling weights.
+        With a `target`, that takes the place of the reference.
 
         Returns:
             A table with a row for each covariate, in each arm but the reference.
@@ -242,7 +243,7 @@ class Result(Summarised, Drawn):
         It describes the columns that the models use, as they stand in the data. A number has one
         row for each arm, with no `level`. A category has one for each level, whose mean is its
         share. Any missing values have the level "(missing)". The standardised mean differences are
-        those of `balance()`, and NaN in the reference arm.
+        from the reference arm, as in `balance()`, and NaN in that arm.
 
         Args:
             data: More columns to describe, on the index of the fit's input. One that a model uses
@@ -251,7 +252,7 @@ class Result(Summarised, Drawn):
 
         Returns:
             A table with `variable`, `level` and `arm`, and with `mean`, `sd` and `smd`, each
-            `_before` and `_after`.
+            `_before` and `_after`. With a `target` it also has `mean_target`.
 
         Examples:
             $fit

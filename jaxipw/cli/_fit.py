@@ -9,20 +9,17 @@ from jaxipw.cli._flags import (
     CauseFlags,
     ExtraFlags,
     FigureFlags,
-    HazardFlags,
     InferenceFlags,
     PageFlags,
-    PropensityFlags,
     SourceFlags,
-    WeightingFlags,
     column,
     estimates,
     given,
     given_in,
-    model,
     number_list,
     refuse,
 )
+from jaxipw.cli._model_flags import HazardFlags, PropensityFlags, WeightingFlags, model
 from jaxipw.cli._output import OutputFlags, check_file
 from jaxipw.cli._reporter import Reporter, ReportRequest, competing_risks_tables, contents_of
 
@@ -115,12 +112,18 @@ def _deliver(
     source: SourceFlags,
 ) -> None:
     _check(request, output)
+    target = keywords["target"] if isinstance(keywords.get("target"), str) else None
+    if target == "-":
+        raise InputError("--target takes a file, and not standard input.")
+    sources = [source.file, *filter(None, [target])]
     if request.page.report is not None:
-        check_file(Path(request.page.report), output.overwrite, source.file, output.out)
+        check_file(Path(request.page.report), output.overwrite, sources, output.out)
 
     def analyse() -> Reporter:
         frame = source.read()  # before JAX is imported, so that a bad file is refused sooner
         options = keywords | given(by=request.by)
+        if target is not None:
+            options["target"] = source.read_target(target)
         frames = _imputations(frame, request, options)
         fits = [_fit_one(function, each, options, label) for label, each in frames.items()]
         described = [_described(each, request, keywords) for each in frames.values()]
@@ -129,7 +132,7 @@ def _deliver(
         return Reporter(jaxipw.pool(fits), request, times, described, tuple(frames))
 
     times = number_list("--times", request.inference.times)
-    output.deliver(analyse, contents, source.file)
+    output.deliver(analyse, contents, sources)
 
 
 def _check(request: ReportRequest, output: OutputFlags) -> None:

@@ -150,14 +150,14 @@ class OutputFlags:
         return self.format != "text" and self.out is None
 
     def deliver(
-        self, compute: Callable[[], Result], contents: Contents[Result], source: str | None = None
+        self, compute: Callable[[], Result], contents: Contents[Result], sources: Sequence[str] = ()
     ) -> None:
         if self.out is None:
             result = compute()
             printed = self._printed(result, contents)
             contents.last_step(result)
         else:
-            with _staged(Path(self.out), contents.file_names, self.overwrite, source) as folder:
+            with _staged(Path(self.out), contents.file_names, self.overwrite, sources) as folder:
                 result = compute()
                 printed = self._printed(result, contents)
                 _write(folder, result, contents)
@@ -202,21 +202,20 @@ def _save_figure(stem: Path, make: Callable[[], Any]) -> None:
 
 @contextmanager
 def _staged(
-    folder: Path, names: Sequence[str], overwrite: bool, source: str | None
+    folder: Path, names: Sequence[str], overwrite: bool, sources: Sequence[str]
 ) -> Iterator[Path]:
     """Yield a hidden folder to write some of `names` in, and move them into place on success."""
     missing = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
     staging = None
     try:
         with _writing(folder):
-            _check_folder(folder, names, overwrite, source)
+            _check_folder(folder, names, overwrite, sources)
             folder.mkdir(parents=True, exist_ok=True)
             staging = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=folder))
         yield staging
         with _writing(folder):
-            _check_folder(
-                folder, names, overwrite, source
-            )  # another run may have finished meanwhile
+            # Another run may have finished meanwhile.
+            _check_folder(folder, names, overwrite, sources)
             _publish(staging, folder, names)
     finally:
         if staging:
@@ -235,10 +234,12 @@ def _writing(folder: Path) -> Iterator[None]:
         raise InputError(f"Cannot write to {str(folder)!r}: {reason}.") from None
 
 
-def _check_folder(folder: Path, names: Sequence[str], overwrite: bool, source: str | None) -> None:
+def _check_folder(
+    folder: Path, names: Sequence[str], overwrite: bool, sources: Sequence[str]
+) -> None:
     taken = [folder / name for name in names if os.path.lexists(folder / name)]
     for path in taken:
-        _check_replaceable(path, source, "--out")
+        _check_replaceable(path, sources, "--out")
     if taken and not overwrite:
         more = f" and {len(taken) - 1} more of the results" if len(taken) > 1 else ""
         raise InputError(
@@ -247,24 +248,24 @@ def _check_folder(folder: Path, names: Sequence[str], overwrite: bool, source: s
         )
 
 
-def check_file(path: Path, overwrite: bool, source: str | None, folder: str | None) -> None:
+def check_file(path: Path, overwrite: bool, sources: Sequence[str], folder: str | None) -> None:
     """Of --report, which may lie in the `folder` that --out is yet to make."""
-    _check_replaceable(path, source, "--report")
+    _check_replaceable(path, sources, "--report")
     if os.path.lexists(path) and not overwrite:
         raise InputError(f"{str(path)!r} exists. Choose another name, or give --overwrite.")
     if not path.parent.is_dir() and (folder is None or path.parent != Path(folder)):
         raise InputError(f"Cannot write the report {str(path)!r}: its folder does not exist.")
 
 
-def _check_replaceable(path: Path, source: str | None, flag: str) -> None:
-    if path.is_dir() or _is_same(path, source):
+def _check_replaceable(path: Path, sources: Sequence[str], flag: str) -> None:
+    if path.is_dir() or any(_is_same(path, source) for source in sources):
         what = "a folder" if path.is_dir() else "the data file"
         raise InputError(f"{str(path)!r} is {what}, and cannot be replaced. Change {flag}.")
 
 
-def _is_same(path: Path, source: str | None) -> bool:
+def _is_same(path: Path, source: str) -> bool:
     with suppress(OSError):
-        return source is not None and path.samefile(source)
+        return path.samefile(source)
     return False
 
 

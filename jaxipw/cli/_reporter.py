@@ -287,8 +287,13 @@ def contents_of(
     more_tables: Makers,
 ) -> Contents[Reporter]:
     """Everything that a fit with these keywords may give."""
-    has_scores = "known_weights" not in keywords and keywords.get("propensity") != "entropy"
-    has_model = not keywords.keys() & {"known_weights", "known_propensity"}
+    model = keywords.get("propensity")
+    has_scores = not (
+        "known_weights" in keywords or model == "entropy" or hasattr(model, "log_weight")
+    )
+    has_model = not (
+        keywords.keys() & {"known_weights", "known_propensity"} or hasattr(model, "folds")
+    )
     has_covariates = keywords["covariates"] is not None
     is_described = has_covariates or bool(request.extras.baseline_column)
     tables: Makers = {

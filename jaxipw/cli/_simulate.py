@@ -1,15 +1,12 @@
 """`jaxipw simulate`, with its grids, the functions in the user's files, and the Dask cluster."""
 
-import runpy
 import shlex
-import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from operator import itemgetter
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
@@ -18,18 +15,17 @@ import jaxipw
 from jaxipw._util.errors import InputError, between, one_of
 from jaxipw.cli._flags import (
     LevelFlag,
-    MethodFlag,
-    PropensityFlags,
     TransformFlag,
     given,
     given_in,
-    model,
     number_list,
     option,
     plain_or_none,
     refuse,
 )
+from jaxipw.cli._model_flags import MethodFlag, PropensityFlags, model
 from jaxipw.cli._output import Contents, OutputFlags, Printout
+from jaxipw.cli._python_files import function_at, names_a_file
 from jaxipw.cli._terminal import say
 
 Studied = tuple[Any, Any]  # a study, and how often its test rejects if that was asked
@@ -38,13 +34,14 @@ _study = partial(option, "Study")
 _running = partial(option, "Where it runs")
 _MODEL_OPTIONS: dict[str, Any] = {
     **dict.fromkeys(["propensity", "estimand"], str),
-    **dict.fromkeys(["truncate", "penalty", "weight_decay"], float),
+    **dict.fromkeys(["truncate", "trim", "max_weight", "penalty", "weight_decay"], float),
     **dict.fromkeys(["hidden", "network_seed"], int),
 }
 _STUDY_OPTIONS: dict[str, Any] = {
     **dict.fromkeys(["method", "covariates", "censoring", "outcome", "procedures"], str),
     "estimator": str,
     "truth": str,
+    "target": str,
     "bootstrap": int,
 }
 
@@ -76,6 +73,10 @@ class StudyFlags:
         _study("NAME[:OPTIONS]", "As in 'balanced: propensity=cbps truncate=0.01'. Repeat it."),
     ] = None
     estimator: Annotated[str | None, model("FILE.py:NAME", "Your own estimator.")] = None
+    target: Annotated[
+        str | None,
+        model("LIST", "The covariates' means in a target, or its design as FILE.py:NAME."),
+    ] = None
     truth: Annotated[
         str | None, _study("FILE.py:NAME", "A function of the times that gives the true values.")
     ] = None
@@ -101,14 +102,19 @@ class StudyFlags:
         times = number_list("--times", self.times)
         if self.scenario:
             refuse("beside --scenario", scenarios=self.scenarios)
-        own = {name: _function_at(getattr(self, name), name) for name in ("estimator", "truth")}
-        is_file = self.design is not None and _names_a_file(self.design)
+        own = {name: function_at(getattr(self, name), name) for name in ("estimator", "truth")}
+        is_drawn = self.target is not None and names_a_file(self.target)
+        target = (
+            function_at(self.target, "target") if is_drawn else number_list("--target", self.target)
+        )
+        is_file = self.design is not None and names_a_file(self.design)
         return given_in(self, "scenario", "analysis") | given(
-            design=_function_at(self.design, "design") if is_file else None,
+            design=function_at(self.design, "design") if is_file else None,
             n=number_list("--n", self.n, int),
             times=times,
             scenarios=_read_scenarios(self.scenario, self.scenarios),
             procedures=procedures,
+            target=target,
             **own,
             **positions,
         )
@@ -135,7 +141,8 @@ def _analyses(study: StudyFlags, models: PropensityFlags) -> dict[str, dict[str,
                 (of_model if flag in _MODEL_OPTIONS else of_study)[flag] = kind(text)
             except ValueError:
                 raise InputError(f"In --analysis {name!r}, {flag} cannot be {text!r}.") from None
-        kept = PropensityFlags(estimand=models.estimand, truncate=models.truncate)
+        of_any_model = "estimand", "truncate", "trim", "max_weight"
+        kept = PropensityFlags(**{name: getattr(models, name) for name in of_any_model})
         chosen = replace(kept if "propensity" in of_model else models, **of_model)
         analyses[name] = chosen.keywords() | StudyFlags(**of_study).keywords()
     return analyses or None
@@ -246,39 +253,6 @@ def _contents(
         }
         figures["zip"] = method("plot_zip", **options)
     return Contents(printout=printout, main_table=summary, tables=tables, figures=figures)
-
-
-def _names_a_file(text: str) -> bool:
-    return text.endswith(".py") or text.rpartition(":")[0].endswith(".py")
-
-
-def _function_at(text: str | None, usual_name: str) -> Callable[..., Any] | None:
-    """The function in `FILE.py:NAME`. The file is run, as a module that is imported would be."""
-    if text is None:
-        return None
-    if not _names_a_file(text):
-        raise InputError(f"--{usual_name} takes a function as FILE.py:NAME, not {text!r}.")
-    file, _, name = (text, "", usual_name) if text.endswith(".py") else text.rpartition(":")
-    names = _run_file(Path(file).expanduser().absolute())
-    if not callable(names.get(name)):
-        own = [k for k, x in names.items() if getattr(x, "__module__", None) == names["__name__"]]
-        raise InputError(f"{file!r} defines no function {name!r}. It defines {own}.")
-    return names[name]
-
-
-@cache
-def _run_file(path: Path) -> dict[str, Any]:
-    """Its functions belong to no module that can be imported, so they travel to workers whole."""
-    import jax
-
-    if not path.is_file():
-        raise InputError(f"There is no file {str(path)!r}.")
-    sys.path.append(str(path.parent))
-    try:
-        with jax.enable_x64(True):
-            return runpy.run_path(str(path))
-    except (Exception, SystemExit) as error:
-        raise InputError(f"Running {str(path)!r} raised {type(error).__name__}: {error}") from error
 
 
 def _read_scenarios(flags: list[str] | None, file: str | None) -> Any:

@@ -24,12 +24,12 @@ _KEYWORDS = (
     "|method|truncate|cluster|entry|censoring|outcome|missing|clock|times|variance|level|transform"
     "|seed|scale|horizon|of|penalty|hidden|n|replicates|design|procedures|bootstrap|checkpoint"
     "|memory|devices|encoding|delimiter|decimal|thousands|sheet|by|colors|percent|xlim|ylim|xticks"
-    "|figsize|panels|ties|band"
+    "|figsize|panels|ties|band|trim|target"
 )
 # These cannot be ordinary words, so they are replaced wherever they stand.
 _COMPOUNDS = (
     "known_propensity|known_weights|sampling_weights|weight_decay|skip_rows|na_values|chunk_size"
-    "|text_columns"
+    "|text_columns|max_weight"
 )
 _ANY = f"{_KEYWORDS}|{_COMPOUNDS}"
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""

@@ -8,7 +8,7 @@ from jaxipw.core._rows import Cohort
 
 # isort: split
 # For the other layers of the package. These are not public, and may change.
-from jaxipw.core._analysis import Analysis
+from jaxipw.core._analysis import Analysis, Estimand
 from jaxipw.core._arrays import as_assignment, as_times
 from jaxipw.core._evaluate import (
     curve_named,
@@ -20,6 +20,7 @@ from jaxipw.core._evaluate import (
     ruled_out_by,
     supported,
 )
+from jaxipw.core._frozen import OwnTilt
 from jaxipw.core._models import (
     Thetas,
     cox_models,
@@ -75,7 +76,9 @@ if TYPE_CHECKING:
         fit_propensity,
         log_rank,
         occupation,
+        propensity_scores,
         separable_cif,
+        standard_error,
         survival,
         time_in_state,
         time_lost,
@@ -89,7 +92,9 @@ __all__ = [
     "fit_propensity",
     "log_rank",
     "occupation",
+    "propensity_scores",
     "separable_cif",
+    "standard_error",
     "survival",
     "time_in_state",
     "time_lost",

@@ -27,13 +27,18 @@ def weighted(thetas: Thetas, data: AnyData) -> AnyData:
 
 def with_factor(data: AnyData, factor: Any, population: Any = None) -> AnyData:
     """The second stage sees nothing of the treatment model, so its programs outlast a change."""
+    has_target_rows = data.is_doubly_robust and data.in_target is not None
     return replace(
         data,
         design=data.design[:0],
         standardise=None,
         known_propensity=None,
         known_weight=None,
-        case_weight=data.sampled,
+        target_means=None,
+        tilt_design=None,
+        # The doubly robust estimator averages over a target's rows. No other has a use for them.
+        in_target=data.in_target if has_target_rows else None,
+        case_weight=data.case_weight if has_target_rows else data.sampled,
         factor=factor,
         population=population,
         analysis=Analysis.once_weighted(data.analysis.method),

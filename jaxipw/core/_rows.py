@@ -4,6 +4,7 @@ A row is a period (entry, exit]. Under competing risks each subject is one row, 
 stay is. A row's weight is its subject's case weight times the `factor` that the models give.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from graphlib import TopologicalSorter
 from typing import Any, Self, TypeVar
@@ -20,7 +21,16 @@ from jaxipw._util.revisions import LATEST, Revision
 from jaxipw.core._analysis import Analysis
 from jaxipw.core._arrays import Columns
 from jaxipw.core._timeline import Timeline, build_timeline
-from jaxipw.models import Equations, Hazard, PropensityModel, Treatment
+from jaxipw.models import (
+    IN_TARGET,
+    TARGET,
+    Equations,
+    Hazard,
+    Logistic,
+    Treatment,
+    TreatmentModel,
+    Weights,
+)
 
 _MANY, _LARGE_SHARE = 5, 0.01
 
@@ -46,6 +56,11 @@ class TreatmentData:
     n_arms: int = static()
     # `standardise @ design` has mean 0 and variance 1. None if the design is to be used as it is.
     standardise: Float[Array, "feature feature"] | None = None
+    # A target population, as rows that follow the subjects and are never at risk, or as means.
+    in_target: Bool[Array, " subject"] | None = None
+    target_means: Float[Array, " feature"] | None = None
+    # For a target's odds, the standardised design. For a user's tilt, that in the user's units.
+    tilt_design: Float[Array, "feature subject"] | None = None
     # What `weighted` puts in place of the design and of any known scores or weights.
     factor: Float[Array, " subject"] | None = None
     population: Float[Array, " subject"] | None = None  # for the doubly robust estimator
@@ -69,14 +84,27 @@ class TreatmentData:
         return self.known_propensity is None and self.known_weight is None
 
     @property
+    def has_theta(self) -> bool:
+        """Whether the balancing weights have any fitted parameters."""
+        return self.estimates_propensity or self.in_target is not None
+
+    @property
     def is_doubly_robust(self) -> bool:
         return self.analysis.method == "doubly-robust"
 
     @property
     def sampled(self) -> Float[Array, " subject"]:
-        """The case weights, but for those who have a known weight of 0 and so count nowhere."""
-        known = self.known_weight
-        return self.case_weight if known is None else self.case_weight * (known > 0).astype(float)
+        """The case weights, but 0 for a target's rows and for those with a known weight of 0."""
+        if self.known_weight is not None:
+            return self.case_weight * (self.known_weight > 0).astype(float)
+        if self.in_target is not None:
+            return self.case_weight * (~self.in_target).astype(float)
+        return self.case_weight
+
+    @property
+    def is_drawn(self) -> Bool[Array, " subject"]:
+        """Who counts in some model, and so is resampled."""
+        return (self.sampled if self.in_target is None else self.case_weight) > 0
 
     @property
     def has_weight(self) -> Bool[Array, " subject"]:
@@ -202,16 +230,17 @@ class Cohort(Rows):
         known_weights: ArrayLike | None = None,
         censoring: ArrayLike | None = None,
         outcome: ArrayLike | None = None,
-        model: str | PropensityModel = "logistic",
-        estimand: str = "ate",
+        model: str | TreatmentModel = "logistic",
+        estimand: str | Callable[..., Any] = "ate",
         method: str = "nelson-aalen",
         truncate: float | None = None,
+        max_weight: float | None = None,
     ) -> "Cohort":
         """Build a cohort, inside or outside `jit`. Subjects keep their order.
 
         `status` is 0 for censored and 1, 2, ... for the causes. `arm` counts from 0, the
         reference, and `cluster` from 0 to less than the number of subjects. `covariates`,
-        `censoring` and `outcome` are subjects by features, without an intercept. The last four
+        `censoring` and `outcome` are subjects by features, without an intercept. The last five
         keywords become the defaults of the functions in `jaxipw.core`.
 
         Inside `jit`, give `n_causes`, and `n_arms` unless it is 2. Invalid values raise an
@@ -230,11 +259,12 @@ class Cohort(Rows):
         entry = columns.numbers(
             "entry", entry, "from 0 to less than time", lambda e: (e >= 0) & (e < time)
         )
-        analysis = Analysis.checked(model, estimand, method, truncate, n_arms=n_arms)
+        design, choices = columns.design(covariates), (estimand, method, truncate, max_weight)
+        analysis = Analysis.checked(model, *choices, n_arms=n_arms, n_features=len(design))
         weight = np.ones(len(time)) if case_weight is None else case_weight
         weight = columns.numbers("case_weight", weight, "finite and not negative", lambda w: w >= 0)
         fields: dict[str, Any] = {
-            "design": columns.design(covariates),
+            "design": design,
             "known_propensity": columns.numbers(
                 "known_propensity", known_propensity, "between 0 and 1", lambda p: (p > 0) & (p < 1)
             ),
@@ -279,6 +309,11 @@ class Cohort(Rows):
             raise InputError(
                 'outcome= is used only by method="doubly-robust". Add that, or drop it.'
             )
+        if doubly_robust and self.target_means is not None:
+            raise InputError(
+                'method="doubly-robust" averages its hazard models over the target, so it needs '
+                "the target's rows and not only its means."
+            )
         if self.entry is not None and (doubly_robust or self.censoring is not None):
             option = 'method="doubly-robust"' if doubly_robust else "censoring="
             raise InputError(f"entry= is not supported with {option}. Leave one of them out.")
@@ -291,7 +326,7 @@ class Cohort(Rows):
     cox_rule = property(lambda self: "hold" if self.cox else "refit")
 
     def equations(self, theta: PyTree, spare: Bool[Array, " feature"] | None = None) -> Equations:
-        return treatment_model(self, spare).around(theta)
+        return treatment_model(self, spare).parts["propensity"].around(theta)
 
 
 def stackable(cohort: Cohort) -> Cohort:
@@ -319,6 +354,11 @@ def under_revision(cohort: Cohort, revision: Revision, weight_unit: float = 1.0)
 
 def check_weighting(data: TreatmentData) -> None:
     """Refuse options that known scores or weights would leave without effect or meaning."""
+    if data.target_means is not None and not data.analysis.balances_to_target:
+        raise InputError(
+            'A target that is given by its means needs propensity="entropy". Other weights need '
+            "a row for each member of the target."
+        )
     if data.estimates_propensity:
         return
     if data.is_doubly_robust and data.known_weight is not None:
@@ -333,10 +373,12 @@ def check_weighting(data: TreatmentData) -> None:
     if data.known_weight is not None:
         unused |= {
             "known_propensity": data.known_propensity is not None,
+            "target": analysis.estimand == TARGET,
             "estimand": analysis.estimand != default.estimand,
+            "trim": analysis.trim is not None,
             "truncate": not isinstance(limit, jax.core.Tracer) and bool(limit > 0),
         }
-    elif data.n_arms != 2:
+    elif data.n_arms != 2 and getattr(data.known_propensity, "ndim", 0) == 1:
         raise InputError(f"known_propensity takes two arms, not {data.n_arms}. Use known_weights.")
     for option, given in unused.items():
         if given:
@@ -386,16 +428,28 @@ def _censored_together(
     return marked if xp is not np or marked.any() else None
 
 
-def treatment_model(data: TreatmentData, spare: Bool[Array, " feature"] | None = None) -> Treatment:
-    return Treatment(
-        model=data.analysis.running_model,
-        estimand=data.analysis.estimand,
-        truncate=data.analysis.truncate,
+def treatment_model(data: TreatmentData, spare: Bool[Array, " feature"] | None = None) -> Weights:
+    analysis, in_target = data.analysis, data.in_target
+    treatment = Treatment(
+        model=analysis.running_model,
+        estimand="ate" if analysis.estimand == TARGET else analysis.estimand,
+        truncate=analysis.truncate,
         n_arms=data.n_arms,
         design=data.design,
         arm=data.arm,
         case_weight=data.case_weight,
         known_scores=data.known_propensity,
         known_weight=data.known_weight,
+        tilt_design=data.tilt_design,
+        means=data.target_means,
         spare=spare,
     )
+    parts = {"propensity": treatment}
+    if in_target is not None and analysis.balances_to_target:
+        parts["propensity"] = replace(treatment, arm=jnp.where(in_target, IN_TARGET, data.arm))
+    elif in_target is not None:
+        assert data.tilt_design is not None
+        rows = data.tilt_design, in_target.astype(int), data.case_weight
+        parts["propensity"] = replace(treatment, case_weight=data.sampled)
+        parts["target"] = Treatment(Logistic(), "att", 0.0, 2, *rows)
+    return Weights(parts, in_target, analysis.max_weight)

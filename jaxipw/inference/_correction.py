@@ -11,16 +11,18 @@ maximum likelihood C is then a multiple of J, and the correction is a quadratic 
 sum of squares along the eigenvectors of M.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxipw._backend import combine, namespace
 from jaxipw.core import TreatmentData, treatment_model
-from jaxipw.models import is_built_in_linear, is_plain_likelihood
+from jaxipw.models import BY_ARM, TARGET, Equations, is_built_in_linear, is_plain_likelihood
 
 BySubject = Float[Any, "parameter subject"]
 Matrix = Float[Any, "parameter parameter"]
@@ -38,7 +40,7 @@ class Sensitivity(NamedTuple):
 def has_identity(data: TreatmentData) -> bool:
     """Whether the likelihood identity holds, provided that the case weights are equal."""
     analysis = data.analysis
-    is_plain = analysis.estimand == "ate" and not analysis.truncate
+    is_plain = analysis.estimand == "ate" and not analysis.truncate and analysis.max_weight is None
     return is_plain and data.estimates_propensity and is_plain_likelihood(analysis.model)
 
 
@@ -49,27 +51,28 @@ def sensitivity(
     with_influence: bool = True,
 ) -> Sensitivity:
     """At the fitted theta. Only a built-in linear model can do without the influence."""
-    treatment = treatment_model(data, spare)
-    equations = treatment.around(theta)
+    weights = treatment_model(data, spare)
+    parts = weights.around(theta)  # which share no parameter, so each has its own influence
+    point, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, float), theta))
 
-    def balancing(point: Array) -> Float[Array, " subject"]:
-        return treatment.factor(equations.unravel(point))
+    def slopes_of(function: Callable[[PyTree], Array]) -> BySubject:
+        if all(is_built_in_linear(each.model) for each in parts):
+            return jax.jacfwd(lambda x: function(unravel(x)))(point).T
+        # A few parameters at a time, since each may have large workings.
+        _, push = jax.linearize(lambda x: function(unravel(x)), point)
+        return jax.lax.map(push, jnp.eye(len(point)), batch_size=8)
 
-    if is_built_in_linear(equations.model):
-        slopes = jax.jacfwd(balancing)(equations.start).T
-    else:  # a few parameters at a time, since each may have large workings
-        _, push = jax.linearize(balancing, equations.start)
-        slopes = jax.lax.map(push, jnp.eye(len(equations.start)), batch_size=8)
-    inverse = equations.inverse_jacobian()
-    influence = equations.influence(inverse) if with_influence else None
-    covariance = equations.covariance(inverse) if influence is None else influence @ influence.T
-    form = covariance - (inverse + inverse.T) * jnp.max(equations.share)
-    of_population = None
-    if data.is_doubly_robust and data.analysis.estimand == "overlap":
-        of_population = jax.jacfwd(lambda x: treatment.population(equations.unravel(x)))(
-            equations.start
-        ).T
-    return Sensitivity(slopes, influence, covariance, form, of_population)
+    inverses, influence = [each.inverse_jacobian() for each in parts], None
+    if with_influence:
+        influence = jnp.concatenate(list(map(Equations.influence, parts, inverses)))
+    form = covariance = (
+        parts[0].covariance(inverses[0]) if influence is None else influence @ influence.T
+    )
+    if len(parts) == 1:
+        form = covariance - (inverses[0] + inverses[0].T) * jnp.max(parts[0].share)
+    moves = data.is_doubly_robust and data.analysis.estimand not in (*BY_ARM, TARGET)
+    of_population = slopes_of(weights.population) if moves else None
+    return Sensitivity(slopes_of(weights.factor), influence, covariance, form, of_population)
 
 
 class Correction(NamedTuple):

@@ -8,4 +8,5 @@ from jaxipw.inputs._labels import Labels, find_arm, match
 from jaxipw.inputs._parts import read_subgroups, split_imputations
 from jaxipw.inputs._stays import Stays, read_stays
 from jaxipw.inputs._subjects import Subjects
+from jaxipw.inputs._target import Target
 from jaxipw.inputs._times import Ties, as_horizon, as_times

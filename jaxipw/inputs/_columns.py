@@ -20,6 +20,7 @@ from jaxipw._util.text import (
     MISSING_SPELLINGS,
     TEXT_MARK,
     find_column,
+    fold,
     listing,
     may_be_rounded,
     parse_number,
@@ -52,6 +53,9 @@ class Table:
         in_index = isinstance(self._data, pd.DataFrame) and name in self._data.index.names
         hint = " It is in the index: call reset_index() on the frame first." if in_index else ""
         return find_column(name, self.names, option, hint)
+
+    def has(self, name: Hashable) -> bool:
+        return any(fold(str(own)) == fold(str(name)) for own in self.names)
 
     def fetch(self, names: list[Hashable]) -> tuple[pd.Index, dict[Hashable, pd.Series]]:
         """The index of the rows, and these columns."""

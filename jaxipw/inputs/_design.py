@@ -7,7 +7,8 @@ it well conditioned. The covariance is held as a triangular `root`, and is `root
 import itertools
 import re
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -144,6 +145,19 @@ class Makings(NamedTuple):
     variables: dict[Hashable, Variable]  # the columns that they use
     every_level: Callable[[], Named]  # the design with no level left out
 
+    def first(self, n: int) -> "Makings":
+        """Of the first rows alone."""
+        variables = {
+            name: replace(x, codes=x.codes[:n]) if isinstance(x, Labels) else x[:n]
+            for name, x in self.variables.items()
+        }
+        return Makings(self.terms, variables, partial(_first_rows, self.every_level, n))
+
+
+def _first_rows(make: Callable[[], Named], n: int) -> Named:
+    names, columns = make()
+    return names, columns[:, :n]
+
 
 @dataclass(frozen=True, eq=False)
 class DesignMatrix:
@@ -155,6 +169,7 @@ class DesignMatrix:
         standardise: `standardise @ columns` keeps the intercept, and gives the other features
             mean 0 and variance 1. In the user's units, coefficients are `standardise.T @ theta`.
         whiten: The same, and the features also become uncorrelated.
+        stacked: The same features, of these rows and then those of a target population.
     """
 
     names: tuple[str, ...]
@@ -163,6 +178,7 @@ class DesignMatrix:
     whiten: Square
     makings: Makings = field(repr=False)
     _active: Mask | None = field(repr=False)
+    stacked: "DesignMatrix | None" = field(default=None, repr=False)
 
     def has_basis_of(self, other: "DesignMatrix") -> bool:
         """Whether rows with the same values in both have the same features. Knots may differ."""
@@ -185,6 +201,35 @@ class DesignMatrix:
         if all(varies):
             return names, columns
         return tuple(np.array(names, object)[varies]), columns[varies]
+
+    def implied_means(self, wanted: Matrix, given: Matrix, means: Vector) -> Vector:
+        """The means of some columns, wherever those `given` have these means. NaN if it varies."""
+        rows = slice(None) if self._active is None else self._active
+        wanted, given = wanted[:, rows], given[:, rows]
+        centre, scale = (
+            given.mean(axis=1),
+            np.where(np.ptp(given, axis=1), given.std(axis=1), np.inf),
+        )
+        known, spread = (given - centre[:, None]).T / scale, wanted.T - wanted.mean(axis=1)
+        slopes = np.linalg.lstsq(known, spread, rcond=_COLLINEAR)[0]
+        unexplained = (spread - known @ slopes).std(axis=0)
+        found = wanted.mean(axis=1) + (means - centre) / scale @ slopes
+        return np.where(unexplained <= 10 * _COLLINEAR * spread.std(axis=0), found, np.nan)
+
+    def picking_out(self, chosen: Mask) -> list[str]:
+        """The levels that only the chosen rows have or, failing that, the column most like them."""
+        names, columns = self.balance_columns()
+        rows = slice(None) if self._active is None else self._active
+        columns, chosen = columns[:, rows], chosen[rows]
+
+        def has_such_a_level(column: Float[np.ndarray, " subject"]) -> bool:
+            low, high = column == column.min(), column == column.max()
+            return bool((low | high).all() and (chosen[low].all() or chosen[high].all()))
+
+        levels = [name for name, x in zip(names, columns, strict=True) if has_such_a_level(x)]
+        if levels or not names:
+            return levels
+        return [names[np.argmax([abs(np.corrcoef(column, chosen)[0, 1]) for column in columns])]]
 
 
 def check_design_size(option: str, n_features: int, n_subjects: int) -> None:

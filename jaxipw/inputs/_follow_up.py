@@ -14,6 +14,7 @@ from jaxipw.inputs._design import DesignMatrix
 from jaxipw.inputs._labels import Codes, event_positions, no_events, read_outcomes, too_many
 from jaxipw.inputs._request import TableRequest, open_request
 from jaxipw.inputs._subjects import Subjects, is_part, positive, read_baseline, read_counted
+from jaxipw.inputs._target import open_target, read_design
 from jaxipw.inputs._times import NO_TIES, Ties, read_durations, read_interval, refuse_empty
 
 
@@ -77,13 +78,22 @@ class FollowUp:
         )
 
 
-def read_subjects(data: Any, *, reference: Any = None, **columns: Any) -> tuple[Subjects, FollowUp]:
+def read_subjects(
+    data: Any,
+    *,
+    reference: Any = None,
+    target: Any = None,
+    without: Mask | None = None,
+    **columns: Any,
+) -> tuple[Subjects, FollowUp]:
     """Check competing-risks data and turn them into arrays. The options are `jaxipw.fit`'s.
 
     Raises:
         InputError: The data or options cannot be used. The message names the column and rows.
     """
-    return read_counted(request_for(data, **columns), partial(read_complete, reference))
+    request = request_for(data, **columns)
+    request.target = open_target(target, request)
+    return read_counted(request, partial(read_complete, reference), without)
 
 
 def request_for(
@@ -129,9 +139,9 @@ def read_complete(reference: Any, request: TableRequest) -> tuple[Subjects, Foll
         remedy = "A subject must enter before follow-up ends: correct or remove those rows."
         refuse_empty(span.time <= span.entry, request["entry"], request["time"], remedy)
     status, causes = _status(request, subjects)
-    active, rows = positive(subjects.case_weight, subjects.known_weight), request["time"].rows
+    active = positive(subjects.case_weight, subjects.known_weight)
     designs = {
-        option: model.design(request.columns, rows, active, request.notes)
+        option: read_design(request, model, active)
         for option, model in request.models.items()
         if option != "covariates"
     }

@@ -16,7 +16,8 @@ from jaxipw.inputs._design import holds_levels, is_best_tabulated
 from jaxipw.inputs._follow_up import FollowUp, read_complete, request_for
 from jaxipw.inputs._labels import Labels, match, read_labels, read_outcomes
 from jaxipw.inputs._request import TableRequest, describe_missing, open_request
-from jaxipw.inputs._subjects import Subjects, counted_part, read_counted
+from jaxipw.inputs._subjects import Subjects, read_counted
+from jaxipw.inputs._target import open_target, within_subgroup
 
 Reading = tuple[Subjects, FollowUp]
 
@@ -30,8 +31,8 @@ _ROLES = (
 
 
 def read_subgroups(
-    data: Any, by: Any, reference: Any, **columns: Any
-) -> tuple[Subjects, Hashable, dict[Any, Callable[[], Reading]], list[str]]:
+    data: Any, by: Any, reference: Any, target: Any = None, **columns: Any
+) -> tuple[Subjects, Hashable, dict[Any, Callable[..., Reading]], list[str]]:
     """All the subjects, the column's name, a reader of each subgroup, which may raise, and notes.
 
     The whole is read first. That settles labels and types, and finds faults common to all.
@@ -44,6 +45,7 @@ def read_subgroups(
                 f"Column {show(name)} is the {role} column, so it cannot also define subgroups. "
                 "Use only what was known before treatment."
             )
+    request.target = open_target(target, request, by=name)
     column, notes = read_column(name, table.fetch([name])[1][name], request.rows), list[str]()
     known = _known(column, request.missing, notes)
     check = partial(_check_count, column)
@@ -51,13 +53,13 @@ def read_subgroups(
     code = np.full(len(known), -1)
     code[known] = labels.codes
     with gathering():  # each part says what concerns it
-        whole = read_counted(_part(request, known), partial(read_complete, reference))
-    counted, _ = counted_part(_part(request, known))
+        whole = read_counted(request.part(known), partial(read_complete, reference))
+    counted, _ = request.part(known).counted_part()
     for covariate in {name for model in request.models.values() for name in model.columns}:
         as_levels = holds_levels(counted.columns[covariate])
         request.columns[covariate] = replace(request.columns[covariate], as_levels=as_levels)
-    parts: dict[Any, Callable[[], Reading]] = {
-        label: partial(_read_part, request, code == k, whole)
+    parts: dict[Any, Callable[..., Reading]] = {
+        label: partial(_read_part, request, name, label, code == k, whole)
         for k, label in enumerate(labels.values)
     }
     return whole[0], name, parts, notes
@@ -85,14 +87,16 @@ def _check_count(column: Column, values: Values) -> None:
         )
 
 
-def _part(request: TableRequest, chosen: Mask) -> TableRequest:
-    """As if the table had only those rows."""
-    return replace(request.only(chosen), index=request.index[chosen], kept=None)
-
-
-def _read_part(request: TableRequest, chosen: Mask, whole: Reading) -> Reading:
-    read = partial(_in_labels_of, whole)
-    subjects, follow_up = read_counted(_part(request, chosen), read)
+def _read_part(
+    request: TableRequest,
+    by: Hashable,
+    label: Any,
+    chosen: Mask,
+    whole: Reading,
+    without: Mask | None = None,
+) -> Reading:
+    part = replace(request.part(chosen), target=within_subgroup(request.target, by, label))
+    subjects, follow_up = read_counted(part, partial(_in_labels_of, whole), without)
     return replace(subjects, within=(request.index, np.flatnonzero(chosen))), follow_up
 
 

@@ -30,13 +30,14 @@ class TableRequest:
     censored: list[Any]  # the codes
     kept: Mask | None = None
     notes: list[str] = field(default_factory=list)
+    target: "TableRequest | dict[Any, float] | None" = None  # its rows, or its means
 
     def __getitem__(self, role: str) -> Column:
         return self.columns[self.roles[role]]
 
     @property
     def rows(self) -> RowNames:
-        return self["treatment"].rows
+        return next(iter(self.columns.values())).rows
 
     @property
     def weight_columns(self) -> list[Column]:
@@ -59,6 +60,10 @@ class TableRequest:
             rows = replace(rows, owner=number[owner[chosen]])
         narrowed.take(chosen, rows)
         return narrowed
+
+    def part(self, chosen: Mask) -> "TableRequest":
+        """As if the table had only those subjects."""
+        return replace(self.only(chosen), index=self.index[chosen], kept=None)
 
     def weightless(self) -> Mask | None:
         """The subjects to whom a column of weights gives 0, if there are some and also others."""
@@ -96,8 +101,8 @@ class TableRequest:
         """Without incomplete subjects, if they may be dropped, and with a note of any that were."""
         if not (holes := self.holes):
             return self, ""
-        noun, lost = self.rows.noun, self.incomplete()
-        hint = _IF_CENSORED if any(column is self["event"] for column, _ in holes) else ""
+        noun, lost, event = self.rows.noun, self.incomplete(), self.roles.get("event")
+        hint = _IF_CENSORED if any(column.name == event for column, _ in holes) else ""
         if self.missing == "raise":
             places = " ".join(describe_missing(*hole) for hole in holes[:5])
             others = [column.name for column, _ in holes[5:]]
@@ -113,6 +118,11 @@ class TableRequest:
             f"Dropped {lost.sum():,} of {count(len(lost), noun)} for missing values ({causes}): "
             f"{replace(self.rows, owner=None).name(lost)}.{hint}"
         )
+
+    def counted_part(self) -> tuple["TableRequest", str]:
+        """The complete subjects who have weight, and a note of any that were dropped."""
+        weightless = self.weightless()
+        return (self if weightless is None else self.only(~weightless)).complete()
 
     def _by_subject(self, rows: Mask) -> Mask:
         """The subjects who have any of these rows."""

@@ -24,6 +24,7 @@ from jaxipw.inputs._labels import (
 )
 from jaxipw.inputs._request import TableRequest, describe_missing, open_request
 from jaxipw.inputs._subjects import Subjects, read_baseline, read_counted
+from jaxipw.inputs._target import open_target
 from jaxipw.inputs._times import NO_TIES, Ties, read_interval, refuse_empty
 
 _PER_STAY = ("id", "start", "stop", "state", "event")
@@ -84,6 +85,8 @@ def read_stays(
     sampling_weights: Any = None,
     cluster: Any = None,
     missing: str = "raise",
+    target: Any = None,
+    without: Mask | None = None,
 ) -> tuple[Subjects, Stays]:
     """Check multi-state data and turn them into arrays. The options are `jaxipw.fit_multistate`'s.
 
@@ -111,10 +114,11 @@ def read_stays(
         return replace(subjects, notes=tuple(request.notes)), stays
 
     request = open_request(data, required, optional, {"covariates": covariates}, missing, censored)
+    request.target = open_target(target, request)
     by_subject, owner = _by_subject(request), np.full(len(request.index), -1)
     unnamed = request["id"].missing
     owner[slice(None) if unnamed is None else ~unnamed] = by_subject.rows.subject
-    subjects, stays = read_counted(by_subject, read)
+    subjects, stays = read_counted(by_subject, read, without)
     return replace(subjects, stays=(request.index, owner)), stays
 
 

@@ -7,6 +7,7 @@ out.
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -21,6 +22,7 @@ from jaxipw.inputs._covariates import ColumnList
 from jaxipw.inputs._design import DesignMatrix
 from jaxipw.inputs._labels import Codes, Labels, factorise, namesakes, read_arms, read_ids
 from jaxipw.inputs._request import TableRequest
+from jaxipw.inputs._target import Target, read_design, read_target
 
 if TYPE_CHECKING:
     from jaxipw.inputs._follow_up import FollowUp
@@ -48,7 +50,7 @@ class Subjects:
         design: The covariates of the propensity model.
         case_weight: The sampling weights.
         known_weight: Balancing weights made elsewhere.
-        known_propensity: The probability of the second of two arms.
+        known_propensity: The probability of the second of two arms or, from a `learner`, of each.
         cluster: Codes from 0.
         cluster_labels: What each code stands for.
         n_clusters: The number of clusters of positive weight, or 0 if there are none.
@@ -58,6 +60,9 @@ class Subjects:
             could be. Some stored bootstraps were run on that reading.
         within: For a subgroup, the index of the whole input and the positions of its own rows.
         stays: For long data, the input's index, and each row's position in `input_index` or -1.
+        target: The population that the subjects are to stand for, if it is from elsewhere.
+        trimmed: How many of each arm were set aside for their extreme scores.
+        learner: A description of the classifier that gave the scores.
     """
 
     index: pd.Index
@@ -69,7 +74,7 @@ class Subjects:
     design: DesignMatrix
     case_weight: Float[np.ndarray, " subject"] | None
     known_weight: Float[np.ndarray, " subject"] | None
-    known_propensity: Float[np.ndarray, " subject"] | None
+    known_propensity: Float[np.ndarray, " subject *arm"] | None
     cluster: Int[np.ndarray, " subject"] | None
     cluster_labels: Any
     n_clusters: int
@@ -79,10 +84,50 @@ class Subjects:
     with_weightless: tuple["Subjects", Any] | None = None
     within: tuple[pd.Index, Int[np.ndarray, " input"]] | None = None
     stays: tuple[pd.Index, Int[np.ndarray, " stay"]] | None = None
+    target: Target | None = None
+    trimmed: tuple[int, ...] = ()
+    learner: str | None = None
 
     @property
     def estimates_propensity(self) -> bool:
         return self.known_propensity is None and self.known_weight is None
+
+    @property
+    def has_weight(self) -> Mask:
+        found = positive(self.case_weight, self.known_weight)
+        return np.ones(len(self.arm), bool) if found is None else found
+
+    @property
+    def n_units(self) -> int:
+        """The independent ones that have weight: clusters, or else subjects."""
+        return self.n_clusters or int(np.count_nonzero(self.has_weight))
+
+    @cached_property
+    def sample(self) -> "Subjects":
+        """All whose sampling adds to a variance: these, and then any rows of the target.
+
+        Each of those is in arm 0, has the first subject's scores, and is a cluster of its own.
+        """
+        if self.target is None or self.design.stacked is None:
+            return self
+        rows, n = self.target.index, len(self.arm)
+        case_weight = np.ones(n) if self.case_weight is None else self.case_weight
+        changes: dict[str, Any] = {}
+        if self.cluster is not None:
+            own = len(self.cluster_labels) + np.arange(len(rows), dtype=self.cluster.dtype)
+            changes["cluster"] = np.append(self.cluster, own)
+            changes["cluster_labels"] = self.cluster_labels.append(rows)
+            changes["n_clusters"] = self.n_clusters + len(rows)
+        if (scores := self.known_propensity) is not None:
+            changes["known_propensity"] = np.concatenate([scores, scores[[0] * len(rows)]])
+        return replace(
+            self,
+            index=self.index.append(rows),
+            arm=np.pad(self.arm, (0, len(rows))),
+            design=self.design.stacked,
+            case_weight=np.append(case_weight, self.target.case_weight),
+            **changes,
+        )
 
     def agrees(self, others: "Subjects", chosen: Mask) -> bool:
         """Whether these are the `chosen` subjects of the `others`, read the same way."""
@@ -116,6 +161,7 @@ def read_baseline(request: TableRequest, reference: Any) -> Subjects:
     _check_arms_have_weight(request, arms, active)
     cluster, cluster_labels, n_clusters = _clusters(request, sampled, active)
     covariates = request.models.get("covariates", ColumnList("covariates", ()))
+    design = read_design(request, covariates, sampled)
     return Subjects(
         index=treatment.rows.index,
         input_index=request.index,
@@ -123,7 +169,7 @@ def read_baseline(request: TableRequest, reference: Any) -> Subjects:
         arm=arms.codes,
         arms=arms.values,
         reference_is_guessed=guessed,
-        design=covariates.design(request.columns, treatment.rows, sampled, request.notes),
+        design=design,
         case_weight=case_weight,
         known_weight=known_weight,
         known_propensity=_known_propensity(request, arms),
@@ -131,6 +177,7 @@ def read_baseline(request: TableRequest, reference: Any) -> Subjects:
         cluster_labels=cluster_labels,
         n_clusters=n_clusters,
         columns=request.roles,
+        target=read_target(request, design),
     )
 
 
@@ -200,16 +247,26 @@ def _clusters(
 
 
 def read_counted(
-    request: TableRequest, read: Callable[[TableRequest], tuple[Subjects, AnyCourse]]
+    request: TableRequest,
+    read: Callable[[TableRequest], tuple[Subjects, AnyCourse]],
+    without: Mask | None = None,
 ) -> tuple[Subjects, AnyCourse]:
     """Apply `read`, which takes complete columns, and warn of each note that it leaves.
 
     The subjects with weight are read first and alone, so the others can cause no error and move no
     spline knot. The others are then read in as well if that changes nothing, since they still have
     propensity scores, and since unmatched subjects belong in the balance before matching.
+
+    Those whom the reading is to be `without` are set aside, as if the table lacked them.
     """
+    if without is not None:
+        found, course = read_counted(request.part(~without), read)
+        kept, set_aside = ~without, without.copy()
+        kept[~without] = True if found.kept is None else found.kept
+        set_aside[~without] = False if found.set_aside is None else found.set_aside
+        return replace(found, input_index=request.index, kept=kept, set_aside=set_aside), course
     weightless = request.weightless()
-    counted, dropped = counted_part(request)
+    counted, dropped = request.counted_part()
     if weightless is not None:
         _note_arms_without_weight(request, counted)
     subjects: Subjects
@@ -227,12 +284,6 @@ def read_counted(
     for note in notes:
         warn(note)
     return replace(subjects, notes=notes), course
-
-
-def counted_part(request: TableRequest) -> tuple[TableRequest, str]:
-    """The complete subjects who have weight, and a note of any that were dropped."""
-    weightless = request.weightless()
-    return (request if weightless is None else request.only(~weightless)).complete()
 
 
 def _with_weightless(

@@ -10,6 +10,7 @@ from jaxipw.models._check import (
 )
 from jaxipw.models._contract import Model, Solution, Status, differentiable_root, following
 from jaxipw.models._cox import CoxModel, Hazard
+from jaxipw.models._cross_fit import CrossFit, cross_fitted_scores, title_of_learner
 from jaxipw.models._entropy import EntropyBalancing
 from jaxipw.models._linear import (
     Constant,
@@ -25,7 +26,10 @@ from jaxipw.models._linear import (
 )
 from jaxipw.models._network import NeuralNetwork
 from jaxipw.models._propensity import (
+    BY_ARM,
+    IN_TARGET,
     NAMED,
+    TARGET,
     TILTS,
     PropensityModel,
     TreatmentModel,
@@ -34,6 +38,8 @@ from jaxipw.models._propensity import (
     is_built_in,
     minimises_loss,
     penalties,
+    title_of,
 )
 from jaxipw.models._solvers import Matrix, Vector, inverse, newton
 from jaxipw.models._treatment import Equations, Square, Treatment, in_original_units, rescaling
+from jaxipw.models._weights import Weights, joined

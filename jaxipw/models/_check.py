@@ -16,7 +16,7 @@ from jaxipw._util.errors import InputError, whole_number
 from jaxipw._util.limits import MAX_CODES, MAX_FEATURES, MAX_PARAMETERS, at_most
 from jaxipw.models._contract import Status
 from jaxipw.models._linear import ROUNDED_TOTAL, Features, is_built_in_linear, propensities
-from jaxipw.models._propensity import PropensityModel, TreatmentModel, minimises_loss
+from jaxipw.models._propensity import PropensityModel, TreatmentModel, WeightModel, minimises_loss
 
 _TRIAL_ROWS = 64
 _STATIC_LEAVES = (
@@ -26,14 +26,14 @@ _STATIC_LEAVES = (
 )
 
 
-def check(model: PropensityModel, n_features: int = 4, n_arms: int = 2) -> None:
+def check(model: PropensityModel | WeightModel, n_features: int = 4, n_arms: int = 2) -> None:
     """Raise an `InputError` that says what is wrong with a model, if anything is.
 
     The model is tried on random rows, at its starting parameters and near them, for its shapes,
-    for probabilities that sum to 1, and for finite values and derivatives.
+    for finite values and derivatives, and for any probabilities to sum to 1.
 
     Args:
-        model: An instance of a `PropensityModel`.
+        model: An instance of a `PropensityModel` or a `WeightModel`.
         n_features: The length of `x`, intercept included.
         n_arms: The number of arms.
 
@@ -41,8 +41,10 @@ def check(model: PropensityModel, n_features: int = 4, n_arms: int = 2) -> None:
         >>> import jaxipw
         >>> jaxipw.propensity.check(jaxipw.propensity.Logistic(), n_arms=3)
     """
-    if not isinstance(model, PropensityModel):
-        raise InputError(f"check takes an instance of a jaxipw.PropensityModel, not {model!r}.")
+    if not isinstance(model, PropensityModel | WeightModel):
+        raise InputError(
+            f"check takes an instance of a jaxipw.PropensityModel or WeightModel, not {model!r}."
+        )
     n_features = whole_number("n_features", n_features, least=1)
     n_arms = whole_number("n_arms", n_arms, least=2)
     at_most(MAX_FEATURES, n_features, "n_features", "Try the model on fewer.")
@@ -65,18 +67,22 @@ def check(model: PropensityModel, n_features: int = 4, n_arms: int = 2) -> None:
                         f"{what[1]} is NaN or infinite at {place}. Look for a log, square root or "
                         "division at 0, also in the branch of a jnp.where that is not taken.",
                     )
-            check_total(model, total)
+            if isinstance(model, PropensityModel):
+                check_total(model, total)
 
 
-def check_shapes(model: PropensityModel, n_features: int, n_arms: int) -> PyTree:
+def check_shapes(model: TreatmentModel, n_features: int, n_arms: int) -> PyTree:
     """The starting parameters in float64, if every method traces and has the right shape."""
     check_size(model, n_features, n_arms)
     start = _call(model, "init", model.init, n_features, n_arms)
-    leaves = jax.tree.leaves(start)
+    leaves, has_weights = jax.tree.leaves(start), isinstance(model, WeightModel)
+    if type(model).loss is WeightModel.loss and minimises_loss(model):
+        raise _fault(model, "it needs a loss or an estimating_function, by which to be fitted.")
     if static := _leaves_that(lambda x: not _is_number(x), start):
         raise _fault(model, f"init must return a pytree of arrays, but {static}. {_STATIC_LEAVES}")
     if not sum(np.size(leaf) for leaf in leaves):
-        raise _fault(model, "init returns no parameters. For fixed scores use known_propensity.")
+        known = "weights use known_weights" if has_weights else "scores use known_propensity"
+        raise _fault(model, f"init returns no parameters. For fixed {known}.")
     theta = jax.tree.map(lambda leaf: np.asarray(leaf, float), start)
     x, arm = np.ones(n_features), np.int32(0)
 
@@ -85,7 +91,12 @@ def check_shapes(model: PropensityModel, n_features: int, n_arms: int) -> PyTree
         traced = partial(jax.eval_shape, lambda *inner: function(*inner))
         return _call(model, method, traced, theta, x, *args, note=note)
 
-    if (shape := getattr(shape_of("log_prob"), "shape", "no array")) != (n_arms,):
+    if has_weights:
+        if (shape := getattr(shape_of("log_weight", arm), "shape", "no array")) != ():
+            raise _fault(
+                model, f"log_weight must return one subject's, a scalar, but its shape is {shape}."
+            )
+    elif (shape := getattr(shape_of("log_prob"), "shape", "no array")) != (n_arms,):
         raise _fault(
             model,
             f"log_prob must return one value for each arm, an array of shape ({n_arms},), "
@@ -147,15 +158,15 @@ def check_total(model: PropensityModel, total: Any) -> None:
 
 
 def suspected_fault(
-    model: PropensityModel, status: Status, n_features: int, n_arms: int
+    model: TreatmentModel, status: Status, n_features: int, n_arms: int
 ) -> str | None:
     """What in a user's model, and not in the data, would explain a fit that has failed."""
     method = "loss" if minimises_loss(model) else "estimating_function"
     with pinned_settings():
-        row = check_shapes(model, n_features, n_arms), np.ones(n_features)
-        fitted_by = trace_of(getattr(model, method), *row, np.int32(0))[0]
+        subject = check_shapes(model, n_features, n_arms), np.ones(n_features), np.int32(0)
+        fitted_by = trace_of(getattr(model, method), *subject)[0]
         # Those of log_prob do not count, since smooth functions such as logsumexp have some.
-        if _kinks(fitted_by.jaxpr) > _kinks(trace_of(model.log_prob, *row)[0].jaxpr):
+        if _kinks(fitted_by.jaxpr) > _kinks(trace_of(_forward(model)[1], *subject)[0].jaxpr):
             return (
                 f"Its {method} takes an absolute value or a sign, as an L1 loss or a lasso penalty "
                 "does, and so is not smooth. The solver and the standard errors need its "
@@ -193,31 +204,40 @@ def _is_number(leaf: Any) -> bool:
     return is_numeric and jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.number)
 
 
+def _forward(model: Any) -> tuple[str, Callable[..., Any]]:
+    """The name of the method that gives its results, and that as a function of one subject."""
+    if isinstance(model, WeightModel):
+        return "log_weight", model.log_weight
+    return "log_prob", lambda theta, x, arm: model.log_prob(theta, x)
+
+
 def _trial(
-    model: PropensityModel, unravel: Callable[[Any], PyTree], point: Any, x: Any, arm: Any
+    model: TreatmentModel, unravel: Callable[[Any], PyTree], point: Any, x: Any, arm: Any
 ) -> tuple[Any, dict[tuple[int, str], Any]]:
-    def log_prob(point: Any) -> Any:
-        return model.log_prob(unravel(point), x)
+    name, forward = _forward(model)
+
+    def result(point: Any) -> Any:
+        return forward(unravel(point), x, arm)
 
     def equations(point: Any) -> Any:
         return ravel_pytree(model.estimating_function(unravel(point), x, arm))[0]
 
     source = "the gradient of the loss" if minimises_loss(model) else "estimating_function"
     values = {
-        "log_prob": log_prob(point),
-        "the gradient of log_prob": jax.jacfwd(log_prob)(point),
+        name: result(point),
+        f"the gradient of {name}": jax.jacfwd(result)(point),
         "loss": model.loss(unravel(point), x, arm),
         source: equations(point),
         f"the derivative of {source}": jax.jacfwd(equations)(point),
     }
     # JAX sorts the keys of a dict, and the first fault is the one to report.
-    return jnp.sum(jnp.exp(values["log_prob"])), dict(
+    return jnp.sum(jnp.exp(values[name])), dict(
         zip(enumerate(values), values.values(), strict=True)
     )
 
 
 def _call(
-    model: PropensityModel, method: str, function: Callable[..., Any], *args: Any, note: str = ""
+    model: TreatmentModel, method: str, function: Callable[..., Any], *args: Any, note: str = ""
 ) -> Any:
     try:
         return function(*args)
@@ -229,7 +249,6 @@ def _call(
         raise _fault(model, f"{method} raised {type(error).__name__}: {error}{note}") from error
 
 
-def _fault(model: PropensityModel, problem: str) -> InputError:
-    return InputError(
-        f"Propensity model {type(getattr(model, 'source', model)).__name__}: {problem}"
-    )
+def _fault(model: TreatmentModel, problem: str) -> InputError:
+    kind = "Weight" if isinstance(model, WeightModel) else "Propensity"
+    return InputError(f"{kind} model {type(getattr(model, 'source', model)).__name__}: {problem}")

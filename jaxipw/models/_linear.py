@@ -207,7 +207,7 @@ class CovariateBalancing(LinearModel):
 
     def estimating_function(self, theta: Coefficients, x: Row, arm: Int[Array, ""]) -> Coefficients:
         propensity = probabilities(self, theta, x)
-        weight = balance(own_arm(propensity, arm), propensity, self.estimand or "ate")
+        weight = balance(own_arm(propensity, arm), propensity, TILTS[self.estimand or "ate"])
         sign = (arm == 0) * 1.0 - (arm == jnp.arange(1, len(propensity)))
         return jnp.outer(x, weight * sign).reshape(theta.shape)
 

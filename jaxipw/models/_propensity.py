@@ -2,12 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxipw._backend import attributes, namespace
 
@@ -16,7 +15,11 @@ TILTS: dict[str, Callable[[Float[Any, "*subject arm"]], Float[Any, "*subject"]]]
     "att": lambda propensity: propensity[..., 1],
     "atc": lambda propensity: propensity[..., 0],
     "overlap": lambda propensity: 1 / (1 / propensity).sum(axis=-1),
+    "matching": lambda propensity: propensity.min(axis=-1),
 }
+BY_ARM = "ate", "att", "atc"  # the populations that can be told without scores
+TARGET = "target"  # as an estimand: a population from outside the study
+IN_TARGET = -1  # the arm of that population's rows, as a model that balances to them sees it
 
 # Keeps 1 / e and its derivative finite for a row of weight zero, wherever that row lies.
 _SMALLEST_PROPENSITY = 1e-100
@@ -82,9 +85,25 @@ class PropensityModel(TreatmentModel):
 
 
 class WeightModel(TreatmentModel):
-    """Weights that are found directly, with no probabilities behind them."""
+    """Balancing weights that are found directly, with no probabilities behind them.
 
-    title: ClassVar[str]  # of the method, for a summary
+    Write `init`, `log_weight`, and either `loss` or `estimating_function`. Every derivative comes
+    from autodiff. Give an instance as `propensity=`.
+
+    `x` is one subject's row of the design in the data's own units, intercept first. Arm 0 is the
+    reference.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxipw
+        >>> class Raking(jaxipw.WeightModel):
+        ...     def init(self, n_features, n_arms):
+        ...         return jnp.zeros((n_arms, n_features))
+        ...     def log_weight(self, theta, x, arm):
+        ...         return theta[arm] @ x
+        ...     def loss(self, theta, x, arm):
+        ...         return jnp.exp(theta[arm] @ x) - jnp.sum(theta @ x)
+        >>> jaxipw.propensity.check(Raking())
+    """
 
     @abstractmethod
     def log_weight(
@@ -92,14 +111,16 @@ class WeightModel(TreatmentModel):
     ) -> Float[Array, ""]:
         """Of one subject. Each arm's weights should add up to the size of the target population."""
 
-    def out_of_reach(
-        self,
-        design: Float[np.ndarray, "feature subject"],
-        arm: Int[np.ndarray, " subject"],
-        case_weight: Float[np.ndarray, " subject"],
-    ) -> Bool[np.ndarray, "arm feature"] | None:
-        """The features to blame in each arm when there is no solution, if they can be told."""
-        return None
+    def loss(
+        self, theta: PyTree, x: Float[Array, " feature"], arm: Int[Array, ""]
+    ) -> Float[Array, ""]:
+        """One subject's loss. The fit minimises its weighted mean, unless there are equations."""
+        return jnp.zeros(())
+
+
+def title_of(model: Any) -> str:
+    """Of a weight model, for a sentence."""
+    return model.title if is_built_in(model) else f"the weight model {model!r}"
 
 
 def named(name: str) -> Callable[[Kind], Kind]:
@@ -137,11 +158,14 @@ def penalties(model: TreatmentModel) -> dict[str, Any]:
 
 
 def balance(
-    own: Float[Array, "*subject"], propensity: Float[Array, "*subject arm"], estimand: str
+    own: Float[Array, "*subject"],
+    propensity: Float[Array, "*subject arm"],
+    tilt: Callable[[Array], Float[Array, "*subject"]],
 ) -> Float[Array, "*subject"]:
     """The weight h(x) / e(a; x), from the probabilities of a subject's own arm and of all arms."""
-    tilt = TILTS[estimand](jnp.maximum(propensity, _SMALLEST_PROPENSITY))
-    return tilt / jnp.maximum(own, _SMALLEST_PROPENSITY)
+    return tilt(jnp.maximum(propensity, _SMALLEST_PROPENSITY)) / jnp.maximum(
+        own, _SMALLEST_PROPENSITY
+    )
 
 
 def balances_for(model: TreatmentModel) -> bool:

@@ -1,5 +1,6 @@
 """A model of treatment with its subjects: its equations, their root, and the weights it gives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -54,48 +55,54 @@ Square = Float[Any, "feature feature"]
 
 @dataclass(frozen=True, eq=False)
 class Treatment:
-    """The `Model` whose factor is a subject's balancing weight, h(x) / e(a; x) or found directly.
+    """A factor of the subjects' `Weights`: h(x) / e(a; x), or a weight that is found directly.
 
     With known scores or weights it is a factor without parameters.
     """
 
     model: TreatmentModel
-    estimand: str
+    estimand: str | Callable[[Array, Array], Array]
     truncate: Any
     n_arms: int
     design: Features
     arm: Int[Array, " subject"]
     case_weight: Float[Array, " subject"]
-    known_scores: Float[Array, " subject *arm"] | None  # of arm 1, or of every arm
-    known_weight: Float[Array, " subject"] | None
-    spare: Bool[Array, " feature"] | None = None  # see `Equations`
+    known_scores: Float[Array, " subject *arm"] | None = None  # of arm 1, or of every arm
+    known_weight: Float[Array, " subject"] | None = None
+    tilt_design: Features | None = None  # what a user's tilt reads, if not the design
+    means: Float[Array, " feature"] | None = None  # see `Equations`
+    spare: Bool[Array, " feature"] | None = None
 
-    independent_axes = 0
+    @property
+    def is_known(self) -> bool:
+        return self.known_scores is not None or self.known_weight is not None
 
     def solve(self, start: PyTree = None) -> Solution:
-        if self.known_scores is not None or self.known_weight is not None:
+        if self.is_known:
             return Solution(jnp.zeros(0), jnp.array(Status.CONVERGED), self.arm < 0)
         first = self.model.init(len(self.design), self.n_arms) if start is None else start
         return _solve(self.around(first))
-
-    def equations(self, theta: PyTree) -> Vector:
-        equations = self.around(theta)
-        return equations.mean(equations.start)
 
     def factor(self, theta: PyTree) -> Float[Array, " subject"]:
         if self.known_weight is not None:
             return self.known_weight
         model, subjects = self.model, (self.design, self.arm)
-        if isinstance(model, WeightModel):
-            return jnp.exp(each_subject(model.log_weight, model, theta, *subjects))
-        assert isinstance(model, PropensityModel)
-        scores = self.scores(theta)
-        assert scores is not None
+        if (scores := self.scores(theta)) is None:
+            return _weights(model, theta, *subjects)
         if self.known_scores is None:  # the ATE then needs no other arm's probability
+            assert isinstance(model, PropensityModel)
             own = each_subject(partial(own_probability, model), model, theta, *subjects)
         else:
             own = own_arm(scores, self.arm)
-        return balance(self.truncated(own), self.truncated(scores), self.estimand)
+        return balance(self.truncated(own), self.truncated(scores), self.tilt)
+
+    def tilt(self, scores: Float[Array, "subject arm"]) -> Float[Array, " subject"]:
+        """A user's is NaN where it is negative, unless that subject does not count."""
+        if isinstance(self.estimand, str):
+            return TILTS[self.estimand](scores)
+        design = self.design if self.tilt_design is None else self.tilt_design
+        tilt = jax.vmap(self.estimand, (0, 1))(scores, design)
+        return jnp.where(tilt >= 0, tilt, jnp.where(self.case_weight > 0, jnp.nan, 0))
 
     def scores(self, theta: PyTree) -> Float[Array, "subject arm"] | None:
         """The propensity scores before truncation, if there are any."""
@@ -112,18 +119,26 @@ class Treatment:
         """The tilt, plus its change from the scores to the observed arm: for the ATT, the arm."""
         observed, scores = jax.nn.one_hot(self.arm, self.n_arms), self.truncated(self.scores(theta))
         scores = observed if scores is None else scores
-        tilt, change = jax.jvp(TILTS[self.estimand], (scores,), (observed - scores,))
+        tilt, change = jax.jvp(self.tilt, (scores,), (observed - scores,))
         return tilt + change
 
     def around(self, theta: PyTree) -> "Equations":
-        return Equations(self.model, theta, self.design, self.arm, self.case_weight, self.spare)
+        subjects = self.design, self.arm, self.case_weight
+        return Equations(self.model, theta, *subjects, self.spare, self.means)
+
+
+def _weights(
+    model: Any, theta: PyTree, design: Features, arm: Int[Array, " subject"]
+) -> Float[Array, " subject"]:
+    return jnp.exp(each_subject(model.log_weight, model, theta, design, arm))
 
 
 class Equations:
     """Of weighted subjects, as functions of a flat vector.
 
     `spare` marks rows of zeros that only pad a linear model's design. A penalty holds their
-    coefficients at 0, and leaves the others as they would be without them.
+    coefficients at 0, and leaves the others as they would be without them. Any `means` are taken
+    from each arm's equations, so that a linear model balances to them.
     """
 
     def __init__(
@@ -134,6 +149,7 @@ class Equations:
         arm: Int[Array, " subject"],
         case_weight: Float[Array, " subject"],
         spare: Bool[Array, " feature"] | None = None,
+        means: Float[Array, " feature"] | None = None,
     ) -> None:
         self.model, self.design, self.arm = model, design, arm
         self.case_weight, self._total = case_weight, jnp.sum(case_weight)
@@ -143,23 +159,28 @@ class Equations:
         )
         self.is_convex = is_convex(model)
         self._ridge = ridge_penalties(model, theta, spare)
+        self._means = None if means is None else jnp.repeat(means, len(self.start) // len(means))
         self.in_use = None if spare is None else jnp.sum(~spare) * (len(self.start) // len(spare))
         # Where they fit in cache, all Newton steps and replicates share the covariates' products.
         rows, columns = np.tril_indices(len(design))
         self._products = design[rows] * design[columns] if len(rows) * len(arm) <= CACHED else None
 
-    def propensity(self, point: Vector) -> Float[Array, "subject arm"]:
-        assert isinstance(self.model, PropensityModel)
-        return propensities(self.model, self.unravel(point), self.design)
+    def fitted(self, point: Vector) -> Float[Array, "subject value"]:
+        """The probabilities, or the weights."""
+        if isinstance(self.model, PropensityModel):
+            return propensities(self.model, self.unravel(point), self.design)
+        return _weights(self.model, self.unravel(point), self.design, self.arm)[:, None]
 
     def loss(self, point: Vector) -> Float[Array, ""]:
         losses = jax.vmap(self.model.loss, (None, 1, 0))
-        return self.share @ losses(self.unravel(point), self.design, self.arm)
+        loss = self.share @ losses(self.unravel(point), self.design, self.arm)
+        return loss if self._means is None else loss - self._means @ point
 
     def terms(self, point: Vector) -> Float[Array, "parameter subject"]:
         if is_built_in_linear(self.model):
             x, value, _ = self._through_predictor(point)
             terms = _by_parameter(x, value)
+            terms = terms if self._means is None else terms - self._means[:, None]
             return terms if self._ridge is None else terms + (self._ridge * point)[:, None]
 
         def term(x: Array, arm: Array) -> Vector:
@@ -207,6 +228,7 @@ class Equations:
             by_pair = jnp.einsum("pi,abi->pab", self._products, weight)
             jacobian = by_pair[high * (high + 1) // 2 + low].swapaxes(1, 2)
         mean, jacobian = mean.ravel() / self._total, jacobian.reshape(len(point), -1) / self._total
+        mean = mean if self._means is None else mean - self._means
         if self._ridge is None:
             return mean, jacobian
         return mean + self._ridge * point, jacobian + jnp.diag(self._ridge)
@@ -266,11 +288,9 @@ def _solve(equations: Equations) -> Solution:
         )
     else:
         root = _solve_general(equations)
-        propensity = equations.propensity(root.value)
-        falling = jnp.any(
-            propensity < 0.9 * equations.propensity(root.value - root.last_step), axis=1
-        )
-        certain = falling | jnp.any(propensity < _SETTLED, axis=1)
+        fitted = equations.fitted(root.value)
+        falling = jnp.any(fitted < 0.9 * equations.fitted(root.value - root.last_step), axis=1)
+        certain = falling | jnp.any(fitted < _SETTLED * jnp.max(fitted), axis=1)
         at_boundary, is_any, separated = _boundary(equations, falling, certain)
     status = jnp.select(
         [separated, ~root.converged, is_singular(root), is_any],
@@ -291,8 +311,11 @@ def _boundary(
 
 def _solve_general(equations: Equations) -> Root:
     def settled(point: Vector, step: Vector) -> Array:
-        # A user's equations have no known scale, but probabilities do.
-        change = equations.propensity(point + step) - equations.propensity(point)
+        # A user's equations have no known scale, but what they fit does.
+        fitted = equations.fitted(point)
+        change = equations.fitted(point + step) - fitted
+        if isinstance(equations.model, WeightModel):
+            change /= equations.share @ fitted[:, 0]
         return jnp.all((jnp.abs(change) < _SETTLED) | (equations.share == 0)[:, None])
 
     if not minimises_loss(equations.model):
@@ -326,6 +349,8 @@ def in_original_units(model: TreatmentModel, theta: PyTree, rescaled: Square | N
     """
     if rescaled is None:
         return theta
+    if isinstance(theta, dict) and "target" in theta:  # whose model has a design of its own
+        return theta | {"propensity": in_original_units(model, theta["propensity"], rescaled)}
     by_feature = theta["input"] if isinstance(model, NeuralNetwork) else theta
     mapped = (rescaled.T @ by_feature.reshape(len(by_feature), -1)).reshape(by_feature.shape)
     return theta | {"input": mapped} if isinstance(model, NeuralNetwork) else mapped

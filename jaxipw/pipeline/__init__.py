@@ -24,15 +24,14 @@ from jaxipw.pipeline._moments import (
 from jaxipw.pipeline._public import (
     cif,
     cumulative_hazard,
-    fit_propensity,
     log_rank,
     occupation,
     separable_cif,
     survival,
     time_in_state,
     time_lost,
-    weights,
 )
+from jaxipw.pipeline._public_weights import fit_propensity, propensity_scores, weights
 from jaxipw.pipeline._resampling import Resample, ResamplingBase, resampled_moments
 from jaxipw.pipeline._spells import (
     Jumps,
@@ -44,3 +43,4 @@ from jaxipw.pipeline._spells import (
     sum_at_risk,
     sweeps_precisely,
 )
+from jaxipw.pipeline._standard_error import standard_error

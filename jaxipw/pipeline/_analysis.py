@@ -18,6 +18,7 @@ from jaxipw._util.host import empty
 from jaxipw.core import (
     AnyCohort,
     Estimates,
+    OwnTilt,
     Points,
     Quantity,
     Rows,
@@ -41,6 +42,10 @@ def prepare(data: AnyRows) -> tuple[AnyRows, Square | None]:
     rescaled = rescaling(data.analysis.model, data.standardise) if applies else None
     if rescaled is None:
         return data, None
+    if isinstance(data.analysis.estimand, OwnTilt):
+        data = replace(data, tilt_design=data.design)
+    if (means := data.target_means) is not None:
+        data = replace(data, target_means=rescale(means[:, None], rescaled)[:, 0])
     return replace(data, design=rescale(data.design, rescaled), standardise=None), rescaled
 
 

@@ -97,7 +97,7 @@ def response(
         return OfQuantity(quantity, rows, points, variance, correction)
     assert isinstance(quantity, UserEstimator)
     influence = None
-    if correction is not None and points.cohort.estimates_propensity:
+    if correction is not None and points.cohort.has_theta:
         influence = points.influence(thetas["propensity"], correction.influence)
     shown = points.thetas(thetas)
     return OfFunction(quantity, points.cohort, shown, points.arguments, variance, influence)
@@ -112,7 +112,7 @@ def by_passes(route: Route, response: Response, batch: int, reference: Any = 0) 
 def correction_of(
     theta: PyTree, data: TreatmentData, variances: Sequence[Variance]
 ) -> Correction | None:
-    if Variance.CORRECTED not in variances or not data.estimates_propensity:
+    if Variance.CORRECTED not in variances or not data.has_theta:
         return None
     found = sensitivity(theta, data)
     return Correction.in_general(found, len(found.slopes))

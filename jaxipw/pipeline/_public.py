@@ -1,26 +1,19 @@
-"""The public functions of theta and a cohort. They are those of `jaxipw.core`."""
-
-from dataclasses import replace
-from types import EllipsisType
+"""The curves of `jaxipw.core`, as public functions of theta and a cohort."""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxipw._backend import require_float64, usual_rules
+from jaxipw._backend import usual_rules
 from jaxipw._util.errors import InputError
 from jaxipw._util.manual import documented
 from jaxipw.core import (
     AnyCohort,
-    AnyData,
     Cohort,
     Histories,
     Thetas,
     as_assignment,
     as_times,
-    check_weighting,
     cox_models,
     locate,
     mixed_incidence,
@@ -31,19 +24,16 @@ from jaxipw.core import (
     weighted_curves,
 )
 from jaxipw.models import (
-    PropensityModel,
-    Solution,
-    Status,
-    check_total,
     following,
-    in_original_units,
-    inverse,
-    is_built_in,
 )
-from jaxipw.pipeline._analysis import FitStatus, estimate, fit_models, prepare
-
-AnyModel = str | PropensityModel | None
-Truncation = float | None | EllipsisType
+from jaxipw.pipeline._analysis import FitStatus, estimate, fit_models
+from jaxipw.pipeline._public_weights import (
+    AnyEstimand,
+    AnyModel,
+    Truncation,
+    checked_values,
+    with_choices,
+)
 
 
 @documented
@@ -53,7 +43,7 @@ def cif(
     times: ArrayLike,
     *,
     model: AnyModel = None,
-    estimand: str | None = None,
+    estimand: AnyEstimand = None,
     method: str | None = None,
     truncate: Truncation = ...,
 ) -> Float[Array, "arm cause time"]:
@@ -76,7 +66,7 @@ def cif(
          [0.303 0.145]]
     """
     return _evaluate(
-        "cif", theta, _chosen(cohort, model, estimand, method, truncate), as_times(times)
+        "cif", theta, with_choices(cohort, model, estimand, method, truncate), as_times(times)
     )
 
 
@@ -87,7 +77,7 @@ def cumulative_hazard(
     times: ArrayLike,
     *,
     model: AnyModel = None,
-    estimand: str | None = None,
+    estimand: AnyEstimand = None,
     method: str | None = None,
     truncate: Truncation = ...,
 ) -> Float[Array, "arm cause time"]:
@@ -107,7 +97,7 @@ def cumulative_hazard(
         [[0.767 0.   ]
          [0.5   0.333]]
     """
-    chosen = _chosen(cohort, model, estimand, method, truncate)
+    chosen = with_choices(cohort, model, estimand, method, truncate)
     return _evaluate("cumulative_hazard", theta, chosen, as_times(times))
 
 
@@ -118,7 +108,7 @@ def survival(
     times: ArrayLike,
     *,
     model: AnyModel = None,
-    estimand: str | None = None,
+    estimand: AnyEstimand = None,
     method: str | None = None,
     truncate: Truncation = ...,
 ) -> Float[Array, "arm time"]:
@@ -138,7 +128,7 @@ def survival(
         [[0.846 0.465]
          [0.607 0.435]]
     """
-    chosen = _chosen(cohort, model, estimand, method, truncate)
+    chosen = with_choices(cohort, model, estimand, method, truncate)
     return _evaluate("survival", theta, chosen, as_times(times))[:, 0]
 
 
@@ -149,7 +139,7 @@ def time_lost(
     times: ArrayLike,
     *,
     model: AnyModel = None,
-    estimand: str | None = None,
+    estimand: AnyEstimand = None,
     method: str | None = None,
     truncate: Truncation = ...,
 ) -> Float[Array, "arm cause time"]:
@@ -169,7 +159,7 @@ def time_lost(
         [[0.492 0.   ]
          [1.061 0.217]]
     """
-    chosen = _chosen(cohort, model, estimand, method, truncate)
+    chosen = with_choices(cohort, model, estimand, method, truncate)
     return _evaluate("time_lost", theta, chosen, as_times(times))
 
 
@@ -180,7 +170,7 @@ def occupation(
     times: ArrayLike,
     *,
     model: AnyModel = None,
-    estimand: str | None = None,
+    estimand: AnyEstimand = None,
     method: str | None = None,
     truncate: Truncation = ...,
 ) -> Float[Array, "arm state time"]:
@@ -202,7 +192,7 @@ def occupation(
         [[0.417 0.164 0.419]
          [0.52  0.176 0.304]]
     """
-    chosen = _chosen(cohort, model, estimand, method, truncate)
+    chosen = with_choices(cohort, model, estimand, method, truncate)
     return _evaluate("occupation", theta, chosen, as_times(times))
 
 
@@ -213,7 +203,7 @@ def time_in_state(
     times: ArrayLike,
     *,
     model: AnyModel = None,
-    estimand: str | None = None,
+    estimand: AnyEstimand = None,
     method: str | None = None,
     truncate: Truncation = ...,
 ) -> Float[Array, "arm state time"]:
@@ -235,7 +225,7 @@ def time_in_state(
         [[1187.  426.  212.]
          [1336.  346.  143.]]
     """
-    chosen = _chosen(cohort, model, estimand, method, truncate)
+    chosen = with_choices(cohort, model, estimand, method, truncate)
     return _evaluate("time_in_state", theta, chosen, as_times(times))
 
 
@@ -247,7 +237,7 @@ def separable_cif(
     arms: ArrayLike,
     *,
     model: AnyModel = None,
-    estimand: str | None = None,
+    estimand: AnyEstimand = None,
     method: str | None = None,
     truncate: Truncation = ...,
 ) -> Float[Array, "cause time"]:
@@ -267,10 +257,10 @@ def separable_cif(
         >>> print(core.separable_cif(theta, cohort, [4.5], arms=[1, 0])[:, 0].round(3))
         [0.303 0.   ]
     """
-    cohort = _chosen(cohort, model, estimand, method, truncate)
+    cohort = with_choices(cohort, model, estimand, method, truncate)
     _require("separable_effects", cohort, "separable_cif")
     assigned = as_assignment(arms, cohort.n_causes, cohort.n_arms)
-    return _checked(_separable_cif(theta, cohort, as_times(times), assigned), theta, cohort)
+    return checked_values(_separable_cif(theta, cohort, as_times(times), assigned), theta, cohort)
 
 
 @documented
@@ -279,7 +269,7 @@ def log_rank(
     cohort: Cohort,
     *,
     model: AnyModel = None,
-    estimand: str | None = None,
+    estimand: AnyEstimand = None,
     method: str | None = None,
     truncate: Truncation = ...,
 ) -> Float[Array, "arm cause"]:
@@ -298,93 +288,8 @@ def log_rank(
         [[-0.413 -0.833]
          [ 0.413  0.833]]
     """
-    chosen = _chosen(cohort, model, estimand, method, truncate)
+    chosen = with_choices(cohort, model, estimand, method, truncate)
     return _evaluate("log_rank", theta, chosen, jnp.zeros(1))[:, :, 0]
-
-
-@documented
-@usual_rules()
-def weights(
-    theta: PyTree,
-    cohort: AnyCohort,
-    *,
-    model: AnyModel = None,
-    estimand: str | None = None,
-    method: str | None = None,
-    truncate: Truncation = ...,
-) -> Float[Array, " subject"]:
-    """Each subject's case weight times their balancing weight.
-
-    Args:
-        $core
-        $choices
-
-    Returns:
-        A vector in the order of the subjects.
-
-    Examples:
-        $cohort
-        >>> print(core.weights(theta, cohort).round(3))
-        [4.    1.333 1.333 1.333 1.333 1.333 1.333 4.   ]
-    """
-    chosen = _chosen(cohort, model, estimand, method, truncate)
-    return _checked(chosen.case_weight * treatment_model(chosen).factor(theta), theta, chosen)
-
-
-@documented
-def fit_propensity(
-    cohort: AnyCohort,
-    start: PyTree = None,
-    *,
-    model: AnyModel = None,
-    estimand: str | None = None,
-    method: str | None = None,
-    truncate: Truncation = ...,
-) -> Solution:
-    """Fit the propensity model. Check the `status` of the result: compiled code cannot raise.
-
-    `theta` can be differentiated, to any order, in the case weights, the covariates and a penalty.
-
-    Args:
-        cohort: The data, such as `fit.cohort`.
-        start: Where the parameters start. By default, the model's `init`.
-        $choices
-
-    Returns:
-        A `jaxipw.propensity.Solution`.
-
-    Examples:
-        $cohort
-        >>> print(core.fit_propensity(cohort).theta.round(3))
-        [-1.099  2.197]
-    """
-    chosen = _chosen(cohort, model, estimand, method, truncate)
-    solution, found = _fit_propensity(chosen, start)
-    _checked(ravel_pytree(solution.theta)[0], found, chosen)
-    return solution
-
-
-def _chosen(
-    cohort: AnyData, model: AnyModel, estimand: str | None, method: str | None, truncate: Truncation
-) -> AnyData:
-    require_float64()
-    if not isinstance(cohort, AnyCohort):
-        raise InputError(
-            f"cohort must be a Cohort, not a {type(cohort).__name__}. "
-            "Take fit.cohort, or build one with Cohort.from_arrays."
-        )
-    if model is None and estimand is None and method is None and truncate is ...:
-        return cohort
-    own = cohort.analysis
-    analysis = own.with_changes(model, estimand, method, truncate, n_arms=cohort.n_arms)
-    chosen = replace(cohort, analysis=analysis)
-    if isinstance(chosen, Cohort):
-        chosen.checked()
-    elif analysis.method != own.method:
-        raise InputError(f"A multi-state cohort has no method but {own.method!r}.")
-    else:
-        check_weighting(chosen)
-    return chosen
 
 
 def _require(name: str, cohort: AnyCohort, call: str) -> None:
@@ -395,18 +300,7 @@ def _require(name: str, cohort: AnyCohort, call: str) -> None:
 
 
 def _evaluate(name: str, theta: PyTree, cohort: AnyCohort, times: Float[Array, " time"]) -> Array:
-    return _checked(_estimate(name, theta, cohort, times), theta, cohort)
-
-
-def _checked(values: Array, theta: PyTree, cohort: AnyCohort) -> Array:
-    """Outside `jit`, raise if they are NaN because a user's probabilities do not sum to 1."""
-    model = cohort.analysis.model
-    if is_built_in(model) or isinstance(values, jax.core.Tracer) or not np.isnan(values).any():
-        return values
-    assert isinstance(model, PropensityModel)
-    if (scores := treatment_model(cohort).scores(theta)) is not None:
-        check_total(model, scores.sum(axis=1))
-    return values
+    return checked_values(_estimate(name, theta, cohort, times), theta, cohort)
 
 
 @jax.jit(static_argnums=0)
@@ -438,21 +332,3 @@ def _with_cox(theta: PyTree, cohort: AnyCohort) -> tuple[Thetas, Bool[Array, ""]
     found, solutions = fit_models(cox_models(jax.lax.stop_gradient(cohort)))
     thetas |= {name: following(model, found[name]) for name, model in cox_models(cohort).items()}
     return thetas, failed | FitStatus.of(solutions, cohort).failed
-
-
-@jax.jit
-@usual_rules()
-def _fit_propensity(cohort: AnyCohort, start: PyTree) -> tuple[Solution, PyTree]:
-    """Also theta as it was found, before a bad setting or total of scores makes it NaN."""
-    (data, rescaled), model = prepare(cohort), cohort.analysis.model
-    if start is not None and rescaled is not None:
-        start = in_original_units(model, start, inverse(rescaled))
-    fixed = treatment_model(jax.lax.stop_gradient(data))
-    solution = fixed.solve(jax.lax.stop_gradient(start))
-    theta = in_original_units(model, following(treatment_model(data), solution.theta), rescaled)
-    is_invalid = jnp.isnan(sum(jax.tree.leaves(cohort.analysis)))
-    if not is_built_in(model):
-        is_invalid |= jnp.isnan(jnp.sum(fixed.factor(solution.theta)))
-    spoilt = jax.tree.map(lambda leaf: jnp.where(is_invalid, jnp.nan, leaf), theta)
-    status = jnp.where(is_invalid, Status.NOT_CONVERGED, solution.status)
-    return Solution(spoilt, status, solution.at_boundary), theta

@@ -33,9 +33,8 @@ from jaxipw.pipeline._analysis import (
 
 Count = Int[Array, ""]
 
-_NEAR = (
-    1.0  # a longer step, in standardised coefficients, is left to the solver, which can halve it
-)
+# A longer step, in standardised coefficients, is left to the solver, which can halve it.
+_NEAR = 1.0
 
 
 class ResamplingBase(NamedTuple):
@@ -56,7 +55,7 @@ class ResamplingBase(NamedTuple):
         xp, size = namespace(data.arm, data.case_weight), len(data.arm)
         unit = xp.arange(size) if data.cluster is None else data.cluster
         # A unit of weight 0 is not drawn, so that it has no effect.
-        drawn = put(xp.zeros(size + 1, bool), xp.where(data.has_weight, unit, size), True)[:-1]
+        drawn = put(xp.zeros(size + 1, bool), xp.where(data.is_drawn, unit, size), True)[:-1]
         number = None if in_order else xp.maximum(xp.cumsum(drawn) - 1, 0)[unit]
         influence = influence if is_convex(data.analysis.model) else None
         return cls(thetas, data, xp.sum(drawn), number, influence)
@@ -68,12 +67,10 @@ class ResamplingBase(NamedTuple):
         """
         if self.influence is None:
             return self.thetas
-        theta = self.thetas["propensity"]
+        theta, unravel = ravel_pytree(self.thetas["propensity"])
         change = self.influence @ multiplier - jnp.sum(self.influence, axis=1)
         is_near = jnp.max(jnp.abs(change)) < _NEAR
-        return self.thetas | {
-            "propensity": theta + jnp.where(is_near, change, 0).reshape(theta.shape)
-        }
+        return self.thetas | {"propensity": unravel(theta + jnp.where(is_near, change, 0))}
 
     @property
     def replicate_bytes(self) -> float:

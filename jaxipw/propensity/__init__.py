@@ -3,6 +3,7 @@
 from jaxipw.models import (
     Constant,
     CovariateBalancing,
+    CrossFit,
     Logistic,
     NeuralNetwork,
     Probit,
@@ -10,12 +11,14 @@ from jaxipw.models import (
     Ridge,
     Solution,
     Status,
+    WeightModel,
     check,
 )
 
 __all__ = [
     "Constant",
     "CovariateBalancing",
+    "CrossFit",
     "Logistic",
     "NeuralNetwork",
     "Probit",
@@ -23,6 +26,7 @@ __all__ = [
     "Ridge",
     "Solution",
     "Status",
+    "WeightModel",
     "check",
 ]
 

@@ -11,6 +11,7 @@ from jaxipw._util.display import Summary
 from jaxipw._util.errors import one_of
 from jaxipw._util.revisions import LATEST
 from jaxipw.inference import Cells, EventCounts, Moments, compare
+from jaxipw.models import TARGET
 from jaxipw.pipeline import Intervals, intervals, transforms_for
 from jaxipw.replicates import Job, Outputs
 from jaxipw.simulation._grid import Scenario, label_of
@@ -37,6 +38,7 @@ class Cell:
     numbers: Numbers = field(init=False)
     truth: Truth = field(init=False)
     outputs: Outputs = field(init=False)
+    target: Any = None  # as `Inputs` takes it
     probe: list[float] = field(default_factory=list)
     failure: str | None = None  # why it has no results at all
 
@@ -46,7 +48,7 @@ class Cell:
         return {"n": self.n, **scenario, "analysis": self.analysis}
 
     def job(self, seed: int) -> Job:
-        plan, inputs = self.plan, Inputs(self.times, self.numbers, self.plan.analysis)
+        plan, inputs = self.plan, Inputs(self.times, self.numbers, self.plan.analysis, self.target)
         size = plan.bytes_per_replicate
         return Job(plan, inputs, self.replicates, seed, size, optional=EVIDENCE, code=plan.code)
 
@@ -159,7 +161,7 @@ def notes_on(cells: list[Cell]) -> list[tuple[str, bool]]:
         )
         notes.append((text, max(counts) > _RARE * each))
     if own_cells := [cell for cell in ran if cell.plan.own and not cell.truth.is_given]:
-        estimands = sorted({cell.plan.analysis.estimand.upper() for cell in own_cells})
+        estimands = sorted({_population(cell) for cell in own_cells})
         text = (
             f"Your estimator is scored against the design's own {' or '.join(estimands)}. If that "
             "is not its target, name another in estimand=, or give the true values as truth=."
@@ -195,14 +197,23 @@ def describe(name: str, cells: list[Cell], seed: int) -> Summary:
 
 def _of_analysis(cell: Cell) -> dict[str, str]:
     plan, analysis = cell.plan, cell.plan.analysis
-    target = f"for the {analysis.estimand.upper()}"
+    target = f"for the {_population(cell)}"
+    cap = "" if analysis.max_weight is None else f", capped at {analysis.max_weight:g}"
     resamples = f" ({plan.bootstrap:,} resamples)" if plan.bootstrap else ""
     return {
         "Estimator": plan.own.title if plan.own else f"{analysis.method}, {target}",
         "Truth": "as given" if cell.truth.is_given else f"the design's, {target}",
-        "Propensity": repr(analysis.model),
+        "Propensity": repr(analysis.model) + cap,
         "Procedures": ", ".join(plan.procedures).replace("bootstrap", f"bootstrap{resamples}"),
     }
+
+
+def _population(cell: Cell) -> str:
+    estimand, trim = cell.plan.analysis.estimand, cell.plan.analysis.trim
+    if estimand == TARGET:
+        return "target's sample" if cell.plan.target else "target's means"
+    name = estimand.upper() if isinstance(estimand, str) else repr(estimand).removeprefix("the ")
+    return name if trim is None else f"{name} after trimming at {trim:g}"
 
 
 def _some(values: list[Any]) -> str:

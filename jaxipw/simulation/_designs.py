@@ -77,7 +77,7 @@ def draw(design: Design, key: PRNGKeyArray, n: int, scenario: Mapping[str, Any])
         raise InputError(
             f"The design {why_untraceable(error)} Draw with jax.random from the key."
         ) from error
-    data = Data._make(None if field is None else jnp.asarray(field) for field in _as_data(drawn))
+    data = Data._make(None if field is None else jnp.asarray(field) for field in as_data(drawn))
     for name, field in data._asdict().items():
         if field is not None and field.shape[:1] != (n,):
             raise InputError(
@@ -90,7 +90,7 @@ def draw(design: Design, key: PRNGKeyArray, n: int, scenario: Mapping[str, Any])
     return data
 
 
-def _as_data(drawn: Any) -> Data:
+def as_data(drawn: Any) -> Data:
     if isinstance(drawn, Data):
         return drawn
     required = set(Data._fields) - set(Data._field_defaults)

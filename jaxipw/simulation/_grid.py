@@ -39,6 +39,9 @@ class Choices(NamedTuple):
     estimand: Any
     method: Any
     truncate: Any
+    max_weight: Any
+    trim: Any
+    target: Any
     covariates: Any
     censoring: Any
     outcome: Any

@@ -41,6 +41,10 @@ class Pilot(NamedTuple):
     numbers: Numbers
     data: Data  # enough data sets to see every arm and cause, along a leading axis
 
+    @property
+    def first(self) -> Data:
+        return jax.tree.map(lambda field: field[0], self.data)
+
     def check_varies(self) -> None:
         others = _draw(self.sampler, self.numbers, 1, len(self.data.time))
         pairs = zip(Data._fields, self.data, others, strict=True)
@@ -92,7 +96,8 @@ class Trials:
         if isinstance(self._design, PaperDesign):
             return Sampler(self._design, constants, repr((self._design, constants)), n)
         shapes = tuple((name, value.shape) for name, value in numbers.items())
-        kind = shapes, tuple(map(_identity, constants.values()))
+        types = tuple(type(scenario[name]) for name in numbers)
+        kind: Any = shapes, types, tuple(map(_identity, constants.values()))
         if (n, kind) not in self._samplers:
             try:
                 sampler = _traced(Sampler(self._design, constants, None, n), numbers)

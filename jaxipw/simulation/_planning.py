@@ -16,7 +16,7 @@ from jaxipw._util import limits
 from jaxipw._util.errors import InputError, one_of, warn, whole_number
 from jaxipw._util.limits import at_most, bounded
 from jaxipw.core import Analysis, Cohort, Estimates, Quantity, models_of, supported, with_hazards
-from jaxipw.models import check_totals
+from jaxipw.models import PropensityModel, check_totals
 from jaxipw.pipeline import UserEstimator, fit_models
 from jaxipw.simulation._designs import Data
 from jaxipw.simulation._grid import Choices
@@ -37,7 +37,10 @@ def make_plan(
     width = 0 if data.covariates is None else data.covariates.shape[-1]
     chosen = range(width) if analysis.covariates is None else analysis.covariates
     seen = _columns("covariates", chosen, width) or ()
-    checked = Analysis.checked(*analysis[:4], n_arms=n_arms)
+    sizes: dict[str, Any] = {"n_arms": n_arms, "n_features": len(seen) + 1}
+    checked = Analysis.checked(*analysis[:6], has_target=analysis.target is not None, **sizes)
+    if analysis.target is not None and not seen:
+        raise InputError("target= needs covariates, on which the subjects are made like it.")
     checked.require_fit(has_covariates=bool(seen))
     bootstrap = whole_number("bootstrap", analysis.bootstrap, least=0)
     at_most(limits.MAX_RESAMPLES, bootstrap, "The resamples of a data set", "Lower bootstrap.")
@@ -52,18 +55,22 @@ def make_plan(
         procedures=_procedures(analysis, data),
         bootstrap=bootstrap,
         quantity=quantity,
-        has_case_weights=data.case_weight is not None,
+        has_case_weights=any(
+            x is not None for x in (data.case_weight, checked.trim, analysis.target)
+        ),
     )
 
 
-def check_data(plan: Plan, pilot: Pilot) -> None:
+def check_data(plan: Plan, pilot: Pilot, target: Any) -> None:
     """Compiled code could only turn a bad value into a failed replicate. Here it can be named."""
     try:
-        cohort = plan.cohort(jax.tree.map(lambda field: field[0], pilot.data), plan.analysis)
+        cohort = plan.cohort(pilot.first, replace(plan.analysis, trim=None))
     except InputError as error:
         raise InputError(f"In the design: {error}") from None
     supported(plan.quantity, cohort, f"of={plan.quantity.name!r}")
-    if plan.analysis.frozen is not None:
+    if not (target is None or isinstance(target, Data)):
+        replace(cohort, target_means=target).checked()
+    if isinstance(plan.analysis.frozen, PropensityModel):
         check_totals(plan.analysis.frozen, cohort.design, plan.n_arms)
     scores = pilot.data.propensity
     if scores is not None and not (
@@ -77,7 +84,7 @@ def check_data(plan: Plan, pilot: Pilot) -> None:
         )
 
 
-def with_own(plan: Plan, analysis: Choices, pilot: Pilot, times: Times) -> Plan:
+def with_own(plan: Plan, analysis: Choices, pilot: Pilot, target: Any, times: Times) -> Plan:
     """Try the user's estimator on the shapes of what it will be given."""
     shapes: list[tuple[int, ...]] = [(plan.n_arms, plan.n_curves, len(times))]
     if plan.quantity.axis is None:
@@ -94,12 +101,11 @@ def with_own(plan: Plan, analysis: Choices, pilot: Pilot, times: Times) -> Plan:
 
     def tried(is_oracle: bool) -> UserEstimator:
         def arguments(data: Data) -> tuple[Any, Cohort]:
-            known = data.propensity if is_oracle else None
-            cohort = replace(plan.cohort(data, plan.analysis), known_propensity=known)
+            cohort = plan.cohort(data, plan.analysis, target, is_oracle)
             thetas, _ = fit_models(models_of(cohort))
             return thetas["propensity"], with_hazards(thetas, cohort)
 
-        theta, cohort = jax.eval_shape(arguments, jax.tree.map(lambda field: field[0], pilot.data))
+        theta, cohort = jax.eval_shape(arguments, pilot.first)
         with explained(f"The estimator {title}", _CALL):
             code = code_digest(function, theta, cohort, times)
         return UserEstimator(function, code, title, _is_reversible(function, theta, cohort, times))
@@ -200,6 +206,8 @@ def _procedures(analysis: Choices, data: Data) -> tuple[str, ...]:
         "oracle": "a design that returns propensity" * (data.propensity is None),
         "bootstrap": "bootstrap=, the number of resamples" * (bootstrap == 0),
     }
+    if analysis.target is not None:
+        needs["oracle"] = "true weights, which are unknown with a target"
     if asked is None:
         only_if_named = (
             {"jackknife"} if analysis.estimator is None else {"jackknife", "weighted-aj"}

@@ -19,6 +19,7 @@ from jaxipw.core import (
     Points,
     Quantity,
     Thetas,
+    cox_models,
     locate,
     models_of,
     treatment_model,
@@ -33,7 +34,7 @@ from jaxipw.inference import (
     sensitivity,
     wald_test,
 )
-from jaxipw.models import penalties
+from jaxipw.models import Status, penalties
 from jaxipw.pipeline import (
     FitStatus,
     ResamplingBase,
@@ -52,6 +53,7 @@ from jaxipw.pipeline import (
 from jaxipw.replicates import Outputs
 from jaxipw.simulation._designs import Data
 from jaxipw.simulation._pilot import Numbers, Sampler
+from jaxipw.simulation._target import key_of_target, stacked, with_target_rows
 
 PROCEDURES = ("oracle", "naive", "corrected", "bootstrap", "weighted-aj", "jackknife")
 EVIDENCE = ("events", "followed", "followed_oracle")  # outputs that a checkpoint may lack
@@ -65,6 +67,7 @@ class Inputs(NamedTuple):
     times: Float[Any, " time"]
     numbers: Numbers
     analysis: Analysis
+    target: Any = None  # the numbers of its design, or its means
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,7 @@ class Plan:
     has_case_weights: bool
     own: UserEstimator | None = None
     revision: Revision = LATEST
+    target: Sampler | None = None
 
     is_long = True
 
@@ -93,7 +97,8 @@ class Plan:
 
     @property
     def code(self) -> dict[str, Any]:
-        parts = {"the design": self.sampler.code, "the propensity model": self.analysis.code}
+        parts = {"the design": self.sampler.code} | self.analysis.code
+        parts |= {"the target": self.target.code} if self.target else {}
         return parts | ({"the estimator": self.own.code} if self.own else {})
 
     @property
@@ -111,7 +116,8 @@ class Plan:
     def bytes_per_replicate(self) -> float:
         columns = 60 + 8 * len(self.covariates or ()) + 30 * self.n_causes
         has_passes = (self.censoring, self.outcome, self.own) != (None, None, None)
-        return 8.0 * self.n * (columns + 500 * has_passes) * self._resamples_at_once
+        rows = self.n + (self.target.n if self.target else 0)
+        return 8.0 * rows * (columns + 500 * has_passes) * self._resamples_at_once
 
     @property
     def _resamples_at_once(self) -> int:
@@ -119,7 +125,23 @@ class Plan:
         count = self.n if "jackknife" in self.procedures else self.bootstrap
         return LANES if is_cheap and count and self.n <= 2**14 else 1
 
-    def cohort(self, data: Data, analysis: Analysis) -> Cohort:
+    def cohort(
+        self, data: Data, analysis: Analysis, target: Any = None, is_oracle: bool = False
+    ) -> Cohort:
+        """`target` is its means, or a sample of it. The oracle knows the true scores."""
+        cohort = self._as_drawn(
+            stacked(data, target) if isinstance(target, Data) else data, analysis
+        )
+        if isinstance(target, Data):
+            cohort = with_target_rows(cohort, target)
+        elif target is not None:
+            cohort = replace(cohort, target_means=target).checked()
+        if analysis.trim is not None:
+            kept = _kept(cohort, data.propensity if is_oracle else None)
+            cohort = self._as_drawn(data._replace(case_weight=cohort.case_weight * kept), analysis)
+        return replace(cohort, known_propensity=data.propensity) if is_oracle else cohort
+
+    def _as_drawn(self, data: Data, analysis: Analysis) -> Cohort:
         def chosen(columns: Columns) -> Array | None:
             if columns is None or data.covariates is None:
                 return None if columns is None else jnp.zeros((self.n, 0))
@@ -148,13 +170,17 @@ class Plan:
         data = data._replace(
             covariates=computed_once(data.covariates, inputs.analysis.truncate < 1)
         )
-        given = self.cohort(data, inputs.analysis)
+        target = self.target(key_of_target(key), inputs.target) if self.target else inputs.target
+        given = self.cohort(data, inputs.analysis, target)
         cohort, rescaled = prepare(given)
         thetas, solutions = fit_models(models_of(cohort))
         view = UserView(given, rescaled, arguments=(inputs.times,))
         trials = {"fitted": Trial(thetas, cohort, view, FitStatus.of(solutions, cohort))}
         if "oracle" in self.procedures:
             known = replace(given, known_propensity=data.propensity)
+            if inputs.analysis.trim is not None:  # it keeps other subjects, so shares no model
+                known = self.cohort(data, inputs.analysis, is_oracle=True)
+                thetas, solutions = fit_models(cox_models(known))
             solutions["propensity"] = treatment_model(known).solve()
             thetas = thetas | {"propensity": solutions["propensity"].theta}
             view = view._replace(cohort=known, rescaled=None)
@@ -217,8 +243,7 @@ class Trial(NamedTuple):
 
     @property
     def scores(self) -> Float[Array, "subject arm"] | None:
-        treatment = treatment_model(self.cohort)
-        return treatment.truncated(treatment.scores(self.thetas["propensity"]))
+        return treatment_model(self.cohort).scores(self.thetas["propensity"])
 
     @property
     def weighted(self) -> Cohort:
@@ -229,11 +254,22 @@ class Trial(NamedTuple):
         return event_counts(quantity, self.weighted, self.scores, points)
 
 
+def _kept(cohort: Cohort, scores: Float[Array, "subject arm"] | None) -> Float[Array, " subject"]:
+    """1 for those whom trimming keeps, and else 0. NaN if the first model has no solution."""
+    failed = jnp.array(False)
+    if scores is None:
+        model = treatment_model(prepare(cohort)[0])
+        solution = model.solve()
+        scores, failed = (
+            model.scores(solution.theta, truncated=False),
+            solution.status >= Status.SEPARATED,
+        )
+    return jnp.where(failed, jnp.nan, jnp.min(jnp.asarray(scores), axis=1) >= cohort.analysis.trim)
+
+
 def _past_follow_up(cohort: Cohort, times: Float[Array, " time"]) -> Bool[Array, " time"]:
     """Whether some arm's follow-up has ended, with a subject still free of events."""
-    in_arm = (cohort.arm[None] == np.arange(cohort.n_arms)[:, None]) & (cohort.case_weight > 0)[
-        None
-    ]
+    in_arm = (cohort.arm[None] == np.arange(cohort.n_arms)[:, None]) & cohort.has_weight[None]
     last, last_censored = (
         jnp.max(jnp.where(chosen, cohort.time[None], -1), axis=1)
         for chosen in (in_arm, in_arm & (cohort.timeline.status == 0)[None])
@@ -284,7 +320,7 @@ class Tests:
             outputs[f"{name} covariance"] = jnp.moveaxis(covariance[..., 0], -1, 0)
             spells = Spells.of(trial.weighted)
             outputs[f"{name} null"] = null_covariance(spells, trial.scores, data, end)
-        return outputs | {"size": jnp.max(cohort.case_weight)[None] if end is None else horizon}
+        return outputs | {"size": jnp.max(cohort.sampled)[None] if end is None else horizon}
 
     def p_values(self, outputs: Outputs, name: str) -> Float[np.ndarray, "replicate cause"]:
         estimate, covariance, null = (outputs[name + x] for x in ("", " covariance", " null"))

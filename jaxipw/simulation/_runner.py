@@ -23,6 +23,7 @@ from jaxipw._util.errors import InputError, warn
 from jaxipw._util.limits import MAX_STUDY_NUMBERS, at_most
 from jaxipw._util.revisions import OtherStudy, Revision, first_that_opens, revisions_of
 from jaxipw.core import Quantity
+from jaxipw.models import BY_ARM
 from jaxipw.replicates import Job, Outputs, Resources, claim, holds, run_all, settings_in, verify
 from jaxipw.simulation._cell import Cell
 from jaxipw.simulation._designs import QUANTITIES, Design, PaperDesign, check_strengths
@@ -30,7 +31,8 @@ from jaxipw.simulation._grid import Choices, StudyGrid, label_of
 from jaxipw.simulation._pilot import Pilot, Trials, probe_of
 from jaxipw.simulation._planning import Times, check_data, make_plan, numbers_stored, with_own
 from jaxipw.simulation._procedures import Plan, Tests
-from jaxipw.simulation._truth import Truth, keywords_of, read_truth, truth_job
+from jaxipw.simulation._target import pilot_of, read_means
+from jaxipw.simulation._truth import Population, Truth, keywords_of, read_truth, truth_job
 
 _GRID = {"kind": "simulation grid"}
 
@@ -72,7 +74,8 @@ class Setup:
         self._cells: list[Cell] = []
         self._errors: dict[Cell, Exception] = {}
         self._truths: list[Job] = []  # that are simulated
-        self._truth_of: dict[Cell, int] = {}
+        self._truth_of: dict[Cell, tuple[int, Population]] = {}
+        self._sources: dict[Cell, Pilot] = {}  # of the subjects from whom a truth is simulated
         self._with_own: dict[Hashable, Plan] = {}
 
     def run(self, seed: int, resources: Resources) -> tuple[list[Cell], StudyRunner]:
@@ -99,12 +102,13 @@ class Setup:
 
         outputs, errors = run_all([*jobs, *truths], resources, "simulation")
         for index, cell in enumerate(cells):
-            source = len(jobs) + self._truth_of[cell] if cell in self._truth_of else index
+            source = len(jobs) + self._truth_of[cell][0] if cell in self._truth_of else index
             if error := errors.get(index) or errors.get(source):
                 self._errors[cell] = error
                 continue
             if cell in self._truth_of:
-                cell.truth = Truth.simulated(outputs[source], cell.plan.analysis.estimand)
+                with self._failing([cell]):
+                    cell.truth = Truth.simulated(outputs[source], self._truth_of[cell][1])
             cell.outputs = outputs[index]
         sound = self._sound()
         for cell, error in self._errors.items():
@@ -137,9 +141,7 @@ class Setup:
             if self._replicates > 1 and not isinstance(self._design, PaperDesign):
                 with self._failing(cells):
                     pilot.check_varies()
-            self._find_truth(
-                [x for x in cells if not (hasattr(x, "truth") or x in self._errors)], pilot
-            )
+            self._find_truth([x for x in cells if not (hasattr(x, "truth") or x in self._errors)])
         for name in grid.analyses:  # an analysis that fails everywhere is itself at fault
             own = [cell for cell in self._cells if cell.analysis == name]
             if all(cell in self._errors for cell in own):
@@ -149,31 +151,48 @@ class Setup:
 
     def _plan(self, cell: Cell, analysis: Choices, pilot: Pilot) -> None:
         given = read_truth(analysis.truth, self._times, cell.scenario, self._quantity)
-        cell.plan = plan = make_plan(analysis, pilot, self._quantity, given)
-        cell.numbers, cell.probe = pilot.numbers, pilot.probe
+        cell.plan = make_plan(analysis, pilot, self._quantity, given)
+        cell.numbers, cell.probe, self._sources[cell] = pilot.numbers, pilot.probe, pilot
+        target: Any = None
+        if callable(analysis.target):
+            self._sources[cell] = drawn = pilot_of(analysis.target, pilot, cell.scenario)
+            cell.plan, cell.target = replace(cell.plan, target=drawn.sampler), drawn.numbers
+            target = drawn.first
+        elif analysis.target is not None:
+            cell.target = target = read_means(analysis.target, cell.plan.covariates or ())
         with self._failing([cell]):
-            check_data(plan, pilot)
+            check_data(cell.plan, pilot, target)
         if cell in self._errors:
             return
         if analysis.estimator is not None:
-            if (plan, cell.analysis) not in self._with_own:
-                self._with_own[plan, cell.analysis] = with_own(plan, analysis, pilot, self._times)
-            cell.plan = self._with_own[plan, cell.analysis]
+            if (key := (cell.plan, cell.analysis)) not in self._with_own:
+                self._with_own[key] = with_own(cell.plan, analysis, pilot, target, self._times)
+            cell.plan = self._with_own[key]
         if given is not None:
             cell.truth = Truth(given, is_given=True)
 
-    def _find_truth(self, cells: list[Cell], pilot: Pilot) -> None:
-        """For cells that have the same data."""
-        estimands, name = [cell.plan.analysis.estimand for cell in cells], self._quantity.name
-        if isinstance(self._design, PaperDesign) and name in QUANTITIES:
-            for cell, estimand in zip(cells, estimands, strict=True):
-                key = self._design, tuple(self._times), estimand, name, *cell.scenario.items()
-                find = partial(self._design.truth, self._times, estimand, of=name, **cell.scenario)
+    def _find_truth(self, cells: list[Cell]) -> None:
+        """For cells that have the same data. Those with the same subjects behind it share a job."""
+        groups: dict[Hashable, dict[Cell, Population]] = {}
+        design, name = self._design, self._quantity.name
+        for cell in cells:
+            population, estimand = (
+                Population.of(cell.plan, cell.target),
+                cell.plan.analysis.estimand,
+            )
+            # Quadrature needs a smooth tilt.
+            is_smooth = population.trim is None and estimand in (*BY_ARM, "overlap")
+            if isinstance(design, PaperDesign) and name in QUANTITIES and is_smooth:
+                key = design, tuple(self._times), estimand, name, *cell.scenario.items()
+                find = partial(design.truth, self._times, str(estimand), of=name, **cell.scenario)
                 cell.truth = Truth(_exact.get(key, find).copy())
-        elif cells:
-            self._truth_of |= dict.fromkeys(cells, len(self._truths))
-            distinct = tuple(sorted(set(estimands)))
-            self._truths.append(truth_job(cells[0].plan, distinct, pilot, self._times))
+            else:
+                groups.setdefault(cell.plan.target, {})[cell] = population
+        for group in groups.values():
+            first, job = next(iter(group)), len(self._truths)
+            self._truth_of |= {cell: (job, population) for cell, population in group.items()}
+            distinct = tuple(sorted(set(group.values()), key=lambda each: each.name))
+            self._truths.append(truth_job(first.plan, distinct, self._sources[first], self._times))
 
     def _follow_revision(self, cell: Cell, folder: Path, seed: int, resources: Resources) -> None:
         """A stored cell goes on as it began. Raises `OtherStudy` if the folder is not its own."""
@@ -222,7 +241,11 @@ class Setup:
         scenarios, cases = self._grid.scenarios, []
         if len(scenarios) > 1 and not all(keywords_of(x.truth, scenarios[0]) for x in given):
             cases.append("every scenario")
-        if any(a.truth is b.truth and a.estimand != b.estimand for a, b in product(given, given)):
+        if any(
+            a.truth is b.truth
+            and not ((a.estimand, a.trim) == (b.estimand, b.trim) and a.target is b.target)
+            for a, b in product(given, given)
+        ):
             cases.append("different estimands")
         if cases:
             warn(
@@ -306,6 +329,9 @@ def settings_of(cell: Cell) -> dict[str, Any]:
         "scenario": _scenario(cell),
         "of": plan.quantity.name != "cif" and plan.quantity.name,
         "estimator": plan.own and "own",
+        "max_weight": analysis.max_weight,
+        "trim": analysis.trim,
+        "target": isinstance(cell.target, np.ndarray) and cell.target[1:].tolist(),
     }
     return {
         "kind": "simulation",
@@ -313,7 +339,7 @@ def settings_of(cell: Cell) -> dict[str, Any]:
         "n": plan.n,
         "times": cell.times.tolist(),
         "propensity": type(analysis.model).__qualname__,
-        "estimand": analysis.estimand,
+        "estimand": str(analysis.estimand),
         "method": analysis.method,
         "truncate": analysis.truncate or None,
         **{

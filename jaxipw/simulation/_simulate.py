@@ -8,7 +8,7 @@ from jaxipw._util.limits import MAX_REPLICATES, at_most
 from jaxipw._util.manual import documented
 from jaxipw.core import OF_CAUSES
 from jaxipw.inputs import as_times
-from jaxipw.models import PropensityModel
+from jaxipw.models import PropensityModel, WeightModel
 from jaxipw.replicates import Resources
 from jaxipw.simulation._cell import notes_on
 from jaxipw.simulation._designs import DESIGNS, Design
@@ -27,10 +27,13 @@ def simulate(
     of: str = "cif",
     scenarios: Any = None,
     analyses: Mapping[str, Mapping[str, Any]] | None = None,
-    propensity: str | PropensityModel = "logistic",
-    estimand: str = "ate",
+    propensity: str | PropensityModel | WeightModel = "logistic",
+    estimand: str | Callable[..., Any] = "ate",
+    target: Any = None,
     method: str = "nelson-aalen",
     truncate: float | None = None,
+    trim: float | None = None,
+    max_weight: float | None = None,
     covariates: Sequence[int] | None = None,
     censoring: Sequence[int] | None = None,
     outcome: Sequence[int] | None = None,
@@ -64,6 +67,8 @@ def simulate(
             a row for each scenario.
         analyses: Names, each with a dict of options from `propensity` to `truth` that replace those
             given here. All are applied to the same data sets.
+        target: Another population. Either a second design, from which each replicate draws a
+            sample of any size, or the means of the covariates that the weights see.
         covariates: Positions of the design's covariates that the propensity model sees. By
             default all of them.
         censoring: The same for a Cox model of censoring. By default there is none.
@@ -98,8 +103,10 @@ def simulate(
     quantity = curves[one_of("of", of, curves)]
     name = design if isinstance(design, str) else getattr(design, "__name__", type(design).__name__)
     function = design if callable(design) else DESIGNS[one_of("design", design, DESIGNS)]
-    models = propensity, estimand, method, truncate, covariates, censoring, outcome
-    usual = Choices(*models, procedures, bootstrap, estimator, truth)
+    weights = propensity, estimand, method, truncate, max_weight, trim, target
+    usual = Choices(
+        *weights, covariates, censoring, outcome, procedures, bootstrap, estimator, truth
+    )
     grid = StudyGrid.read(function, n, scenarios, analyses, usual)
     cells, lab = Setup(function, grid, quantity, times, replicates).run(seed, resources)
     for note, is_serious in notes_on(cells):

@@ -2,6 +2,7 @@
 
 import inspect
 from dataclasses import dataclass
+from hashlib import sha256
 from typing import Any, NamedTuple
 
 import jax
@@ -9,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxipw._backend import seen_part
 from jaxipw._util.errors import InputError
 from jaxipw._util.limits import sized
-from jaxipw.core import Cohort, Estimates, Quantity, SubjectCurves, locate
-from jaxipw.models import TILTS
+from jaxipw.core import Cohort, Estimand, Estimates, OwnTilt, Quantity, SubjectCurves, locate
+from jaxipw.models import BY_ARM, TARGET, TILTS, EntropyBalancing, Status, Treatment
 from jaxipw.pipeline import estimate
 from jaxipw.replicates import Job, Outputs
 from jaxipw.simulation._designs import Data
 from jaxipw.simulation._grid import Scenario
 from jaxipw.simulation._pilot import Numbers, Pilot, Sampler
-from jaxipw.simulation._procedures import Plan
+from jaxipw.simulation._procedures import Columns, Plan
 
 Times = Float[Any, " time"]
 
@@ -34,10 +36,74 @@ class Truth(NamedTuple):
     is_given: bool = False
 
     @classmethod
-    def simulated(cls, sums: Outputs, estimand: str) -> "Truth":
-        mass, total = sums[f"{estimand} mass"][:, None, None, None], sums[estimand]
+    def simulated(cls, sums: Outputs, population: "Population") -> "Truth":
+        mass, total = sums[f"{population.name} mass"][:, None, None, None], sums[population.name]
+        if not mass.sum() > 0:
+            raise InputError(
+                "The truth is unknown: nobody in the design is in the population, or its tilt is "
+                "NaN, or no weights give the design the target's means."
+            )
         value = total.sum(axis=0) / mass.sum()
         return cls(value, value + (total - value * mass) / mass.mean())
+
+
+class Population(NamedTuple):
+    """How much each subject of a design counts in an analysis's truth."""
+
+    estimand: Estimand
+    trim: float | None = None
+    covariates: Columns = None  # that a user's tilt reads, or the means are of
+    means: tuple[float, ...] | None = None
+
+    @classmethod
+    def of(cls, plan: Plan, target: Any) -> "Population":
+        estimand, trim = plan.analysis.estimand, plan.analysis.trim
+        if plan.target is not None:  # whose own subjects are then those of the truth
+            return cls("ate")
+        if estimand == TARGET:
+            return cls(estimand, None, plan.covariates, tuple(target.tolist()))
+        return cls(estimand, trim, None if isinstance(estimand, str) else plan.covariates)
+
+    @property
+    def name(self) -> str:
+        """In a checkpoint."""
+        if self == Population(self.estimand):
+            return str(self.estimand)
+        code = seen_part(self.estimand.code) if isinstance(self.estimand, OwnTilt) else ""
+        return f"{self.estimand}-{sha256(repr((code, *self[1:])).encode()).hexdigest()[:16]}"
+
+    @property
+    def needs_scores(self) -> bool:
+        return self.trim is not None or self.estimand not in (*BY_ARM, TARGET)
+
+    def mass(self, data: Data, n_arms: int) -> Float[Array, " subject"]:
+        observed = jax.nn.one_hot(data.arm.astype(int), n_arms)
+        scores = observed if data.propensity is None else data.propensity
+        chosen = (
+            []
+            if data.covariates is None
+            else [data.covariates[:, k] for k in self.covariates or ()]
+        )
+        design = jnp.stack([jnp.ones(len(scores)), *chosen])
+        if self.means is not None:
+            return _tilted(design, jnp.array(self.means))
+        if isinstance(self.estimand, str):
+            tilt = TILTS[self.estimand](scores)
+        else:
+            tilt = jax.vmap(self.estimand, (0, 1))(scores, design)
+        return tilt if self.trim is None else tilt * (scores.min(axis=1) >= self.trim)
+
+
+def _tilted(
+    design: Float[Array, "feature subject"], means: Float[Array, " feature"]
+) -> Float[Array, " subject"]:
+    """The most even masses with these means: entropy balancing of all the subjects as one arm."""
+    scale = jnp.append(1, design[1:].std(axis=1))[:, None]
+    centred = (design - jnp.append(0, means[1:])[:, None]) / scale
+    rows = centred, jnp.zeros(design.shape[1], int), design[0]
+    model = Treatment(EntropyBalancing(TARGET), TARGET, 0.0, 1, *rows, means=jnp.eye(len(means))[0])
+    theta, status, _ = model.solve()
+    return jnp.where(status > Status.BOUNDARY, jnp.nan, model.factor(theta))
 
 
 def keywords_of(truth: Any, scenario: Scenario) -> Scenario:
@@ -79,43 +145,49 @@ def read_truth(
     return value
 
 
-def truth_job(plan: Plan, estimands: tuple[str, ...], pilot: Pilot, times: Times) -> Job:
+def truth_job(plan: Plan, populations: tuple[Population, ...], pilot: Pilot, times: Times) -> Job:
     """Sums over the potential outcomes of many subjects, a block of data sets to each replicate."""
-    data, quantity = pilot.data, plan.quantity
+    data, quantity, sampler = pilot.data, plan.quantity, pilot.sampler
     outcomes = data.potential_time, data.potential_status
     if any(field is None or field.shape[2:] != (plan.n_arms,) for field in outcomes):
+        source = "target" if plan.target else "design"
         raise InputError(
-            "The truth is unknown. Give truth=, or have the design return potential_time and "
+            f"The truth is unknown. Give truth=, or have the {source} return potential_time and "
             f"potential_status, each with a column for each of {plan.n_arms} arms."
         )
-    if "overlap" in estimands and data.propensity is None:
-        raise InputError('The truth for estimand="overlap" needs the design to return propensity.')
-    draws = max(_SUBJECTS // plan.n // (1 if quantity.by_subject else 4), _LEAST_DRAWS)
+    for each in populations if data.propensity is None else ():
+        if each.needs_scores:
+            option = "trim=" if each.trim else f'estimand="{each.estimand}"'
+            raise InputError(f"The truth for {option} needs the design to return propensity.")
+    draws = max(_SUBJECTS // sampler.n // (1 if quantity.by_subject else 4), _LEAST_DRAWS)
     size = -(-draws // _MOST_BLOCKS)
-    batch = min(max(_AT_ONCE // plan.n, 1), size) if quantity.by_subject else size
+    batch = min(max(_AT_ONCE // sampler.n, 1), size) if quantity.by_subject else size
     size = -(-size // batch) * batch
     task = _Potential(
-        plan.sampler, quantity, estimands, plan.n_arms, plan.n_causes, draws, size, batch
+        sampler, quantity, populations, plan.n_arms, plan.n_causes, draws, size, batch
     )
     settings: dict[str, Any] = {
         "kind": "truth",
         "of": quantity.name,
-        "estimands": estimands,
-        "n": plan.n,
+        "estimands": tuple(each.name for each in populations),
+        "n": sampler.n,
     }
     settings |= {"times": times.tolist(), "probe": pilot.probe}
     settings["numbers"] = {name: value.tolist() for name, value in pilot.numbers.items()}
-    cost = 300.0 * max(plan.n * batch, _AT_ONCE)
+    cost = 300.0 * max(sampler.n * batch, _AT_ONCE)
     blocks = -(-draws // size)
     job = Job(task, (times, pilot.numbers), blocks, None, cost, settings=settings, is_counted=False)
-    return job._replace(code={"the design": plan.sampler.code})
+    tilts = [each.estimand.code for each in populations if isinstance(each.estimand, OwnTilt)]
+    return job._replace(
+        code={"the design": sampler.code} | ({"the estimand": tilts} if tilts else {})
+    )
 
 
 @dataclass(frozen=True)
 class _Potential:
     sampler: Sampler
     quantity: Quantity
-    estimands: tuple[str, ...]
+    populations: tuple[Population, ...]
     n_arms: int
     n_causes: int
     draws: int  # in all
@@ -127,20 +199,17 @@ class _Potential:
 
         def draw(index: Array) -> tuple[Array, Data]:
             key = jax.random.fold_in(jax.random.fold_in(jax.random.key(0), index), _OWN_STREAM)
-            data = self.sampler(key, numbers)
-            observed = jax.nn.one_hot(data.arm.astype(int), self.n_arms)
-            scores = observed if data.propensity is None else data.propensity
-            mass = jnp.stack([TILTS[estimand](scores) for estimand in self.estimands], axis=1)
-            return mass * (index < self.draws), data
+            return jnp.full(self.sampler.n, index < self.draws), self.sampler(key, numbers)
 
         def sums(indices: Array) -> dict[str, Array]:
             pooled = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), jax.vmap(draw)(indices))
-            mass, data = pooled
+            counts, data = pooled
             total = self._by_subject if self.quantity.by_subject else self._by_estimator
             outcomes = data.potential_time.T, data.potential_status.T.astype(int)
             found: dict[str, Array] = {}
-            for estimand, own in zip(self.estimands, mass.T, strict=True):
-                found |= {f"{estimand} mass": jnp.sum(own), estimand: total(own, *outcomes, times)}
+            for each in self.populations:
+                own, name = each.mass(data, self.n_arms) * counts, each.name
+                found |= {f"{name} mass": jnp.sum(own), name: total(own, *outcomes, times)}
             return found
 
         indices = block * self.size + jnp.arange(self.size, dtype=np.uint32)

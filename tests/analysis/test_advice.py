@@ -47,10 +47,14 @@ def test_rows_that_follow_on_within_clusters_are_said_to_be_taken_as_subjects():
 @pytest.mark.parametrize(
     ("options", "advice"),
     [
-        ({}, 'Consider estimand="overlap" or truncate=.'),
-        ({"truncate": 1e-6}, 'Consider estimand="overlap".'),
-        ({"estimand": "att"}, "who could have had either arm."),
-        ({"estimand": "atc"}, "who could have had either arm."),
+        ({}, 'Consider trim=, max_weight= or estimand="overlap".'),
+        ({"max_weight": 500}, 'Consider trim=, a lower max_weight= or estimand="overlap".'),
+        ({"trim": 1e-6}, 'Consider a higher trim=, max_weight= or estimand="overlap".'),
+        ({"estimand": "att"}, 'Consider trim=, max_weight= or estimand="overlap".'),
+        (
+            {"target": DATA.eval("x = x + 1.2")},
+            "Consider max_weight=, or a target that is more like the subjects.",
+        ),
         ({"estimand": "overlap", "sampling_weights": "w"}, "Check the sampling weights."),
         ({"known_weights": "w"}, "Revise the known weights."),
     ],
@@ -59,7 +63,7 @@ def test_the_advice_on_extreme_weights_suits_the_fit(options, advice):
     data = DATA.assign(x=DATA.x + 2.5 * DATA.A, w=np.where(DATA.index % 100, 1, 500))
     messages = warnings_of(data, "", **options)
     assert next(each for each in messages if "Extreme" in each).endswith(advice)
-    assert any("truncate" in each for each in messages) == (not options)
+    assert not any("truncate" in each for each in messages)  # which also raises small weights
 
 
 def test_the_population_advised_for_balance_is_that_of_the_smaller_arm():

@@ -11,8 +11,8 @@ from jaxipw._util.display import tidy
 from jaxipw._util.errors import InputError
 from jaxipw._util.text import count, show
 from jaxipw.analysis.fitting import Fitted
-from jaxipw.inputs import Characteristic, Labels, read_characteristics
-from jaxipw.models import Constant, balances_for
+from jaxipw.inputs import Characteristic, Labels, Subjects, read_characteristics
+from jaxipw.models import TARGET, Constant, WeightModel, balances_for
 
 ByArm = Float[np.ndarray, "covariate arm"]
 
@@ -25,11 +25,14 @@ MISSING = "(missing)"
 class Stage(NamedTuple):
     mean: ByArm
     variance: ByArm
-    smd: ByArm  # against the reference
+    smd: ByArm  # against the reference or a target
 
 
 def compare_arms(
-    fitted: Fitted, columns: Float[np.ndarray, "covariate subject"], rows: Any = slice(None)
+    fitted: Fitted,
+    columns: Float[np.ndarray, "covariate subject"],
+    rows: Any = slice(None),
+    target: tuple[ByArm, ByArm] | None = None,
 ) -> dict[str, Stage]:
     """Before and after weighting. The columns are those of some `rows` of the subjects."""
     arm, n_arms = fitted.subjects.arm, fitted.data.n_arms
@@ -39,10 +42,13 @@ def compare_arms(
         for weight in (sampled * ~_strays(fitted), fitted.weighting.weight)
     )
     # One yardstick serves both stages, so that only a change in the means can change the SMD.
-    spread = np.sqrt((before[1] + before[1][:, :1]) / 2)
+    base = (
+        before[1][:, :1] if target is None else np.where(np.isnan(target[1]), before[1], target[1])
+    )
+    spread = np.sqrt((before[1] + base) / 2)
 
     def stage(mean: ByArm, variance: ByArm) -> Stage:
-        gap = mean - mean[:, :1]
+        gap = mean - (mean[:, :1] if target is None else target[0])
         with np.errstate(divide="ignore", invalid="ignore"):
             return Stage(mean, variance, np.where(gap == 0, 0, gap / spread))
 
@@ -54,14 +60,29 @@ def balance_table(fitted: Fitted) -> pd.DataFrame:
     names, columns = subjects.design.balance_columns()
     if not names:
         raise InputError("There are no covariates to balance. Give covariates= to fit.")
-    stages = compare_arms(fitted, columns)
-    values = {f"smd_{when}": stage.smd[:, 1:] for when, stage in stages.items()}
+    target = None if subjects.target is None else _in_target(subjects, names, columns)
+    stages, rows = compare_arms(fitted, columns, target=target), np.s_[:, int(target is None) :]
+    values = {f"smd_{when}": stage.smd[rows] for when, stage in stages.items()}
     with np.errstate(divide="ignore", invalid="ignore"):
         for when, (_, variance, _) in stages.items():
-            values[f"variance_ratio_{when}"] = variance[:, 1:] / variance[:, :1]
-    return tidy(
-        {"covariate": names, "arm": subjects.arms[1:], "reference": subjects.arms[:1]}, values
-    )
+            base = variance[:, :1] if target is None else target[1]
+            values[f"variance_ratio_{when}"] = variance[rows] / base
+    reference = subjects.arms[:1] if target is None else [TARGET]
+    return tidy({"covariate": names, "arm": subjects.arms[rows[1]], "reference": reference}, values)
+
+
+def _in_target(
+    subjects: Subjects, names: tuple[str, ...], columns: Float[np.ndarray, "covariate subject"]
+) -> tuple[ByArm, ByArm]:
+    """Its means and variances, as of one more arm. Without its rows the variances are NaN."""
+    design, target = subjects.design, subjects.target
+    assert target is not None
+    if design.stacked is None:
+        means = design.implied_means(columns, design.columns, target.means)[:, None]
+        return means, np.full_like(means, np.nan)
+    stacked = dict(zip(*design.stacked.balance_columns(), strict=True))
+    rows = np.stack([stacked[name][len(subjects.arm) :] for name in names])
+    return _moments(rows, np.zeros(len(target.index), int), 1, target.case_weight)
 
 
 def _strays(fitted: Fitted) -> Bool[np.ndarray, " subject"]:
@@ -83,9 +104,11 @@ def describe_balance(fitted: Fitted) -> tuple[str, list[str]]:
     table = balance_table(fitted)
     size = table["smd_after"].abs()
     worst, n_large = table.loc[size.idxmax()], int((size > NOTABLE_SMD).sum())
-    where = show(worst["covariate"]) + f" in arm {show(worst['arm'])}" * (fitted.data.n_arms > 2)
+    has_target = fitted.subjects.target is not None
+    where = f" in arm {show(worst['arm'])}" * (fitted.data.n_arms > 2 or has_target)
     fact = (
-        f"the largest standardised difference after weighting is {size.max():.2f}, for {where}; "
+        f"the largest standardised difference {'from the target ' * has_target}after weighting is "
+        f"{size.max():.2f}, for {show(worst['covariate'])}{where}; "
         f"{n_large} of {len(table)} are above {NOTABLE_SMD}"
     )
     if strays := int(_strays(fitted).sum()):
@@ -93,26 +116,32 @@ def describe_balance(fitted: Fitted) -> tuple[str, list[str]]:
     if not n_large:
         return fact, []
     return fact, [
-        f"The arms still differ after weighting: {n_large} of {len(table)} standardised "
-        f"differences are above {NOTABLE_SMD}, so the curves may be confounded. {_remedies(fitted)}"
+        f"The arms still differ {'from the target ' * has_target}after weighting: {n_large} of "
+        f"{len(table)} standardised differences are above {NOTABLE_SMD}, so the curves may be "
+        f"confounded. {_remedies(fitted)}"
     ]
 
 
 def _remedies(fitted: Fitted) -> str:
     analysis = fitted.data.analysis
+    if fitted.subjects.learner is not None:
+        return "Tune the classifier, or compare it with a parametric model."
     if not fitted.data.estimates_propensity:
         return "Revise the known scores or weights, or estimate the scores from the covariates."
     if isinstance(analysis.model, Constant):
         return 'Adjust for the covariates, as propensity="logistic" does.'
     remedies = ["splines or interactions in the covariates"]
     if not balances_for(analysis.model):
-        remedies.append('propensity="cbps"')
+        remedies.append(f'propensity="{"entropy" if analysis.estimand == TARGET else "cbps"}"')
+    if analysis.max_weight is not None:
+        remedies.append("a higher max_weight=")
     if analysis.truncate:
         remedies.append("less truncation")
     # The larger arm can more easily stand in for the smaller.
     smaller = "att" if fitted.subjects.arm.mean() <= 0.5 else "atc"
     others = [smaller] * (analysis.estimand == "ate" and fitted.data.n_arms == 2)
-    others += ["overlap"] * (analysis.estimand != "overlap")
+    has_scores = not isinstance(analysis.model, WeightModel)
+    others += ["overlap"] * (has_scores and analysis.estimand not in ("overlap", TARGET))
     if others:
         choices = " or ".join(f'estimand="{name}"' for name in others)
         remedies.append(f"a population in which the arms overlap more ({choices})")
@@ -145,9 +174,10 @@ def baseline_table(fitted: Fitted, data: Any, counted: bool = False) -> pd.DataF
     for design in designs:
         for name, values in design.makings.variables.items():
             variables.setdefault(name, Characteristic(values))
+    replaced: dict[Hashable, Characteristic] = {}
     if data is not None:
         seen = _numbers_seen(fitted) | {name: each.values for name, each in variables.items()}
-        variables |= read_characteristics(data, fitted.subjects, seen)
+        variables |= (replaced := read_characteristics(data, fitted.subjects, seen))
     if not variables:
         raise InputError("There is nothing to describe. Give covariates= to fit, or more columns.")
     parts = [
@@ -160,7 +190,31 @@ def baseline_table(fitted: Fitted, data: Any, counted: bool = False) -> pd.DataF
     table = tidy({"variable": names, "arm": fitted.subjects.arms}, columns)
     each_row = pd.Series(levels, dtype=object).repeat(fitted.data.n_arms)
     table.insert(1, "level", each_row.set_axis(table.index))
+    if fitted.subjects.target is not None:
+        means = [
+            mean
+            for name, variable in variables.items()
+            for mean in _target_means(fitted, None if name in replaced else name, variable)
+        ]
+        table["mean_target"] = np.repeat(means, fitted.data.n_arms)
     return table if counted else table.drop(columns="count")
+
+
+def _target_means(fitted: Fitted, name: Hashable | None, variable: Characteristic) -> list[float]:
+    """At each level of a variable: from the target's rows, or else if its means imply them."""
+    design, target = fitted.subjects.design, fitted.subjects.target
+    assert target is not None
+    if design.stacked is not None and name in design.stacked.makings.variables:
+        levels = _levels(Characteristic(design.stacked.makings.variables[name]))
+        return [
+            np.average(x[-len(target.index) :], weights=target.case_weight) for _, x, _ in levels
+        ]
+    return [
+        design.implied_means(x[None], design.columns, target.means)[0]
+        if variable.missing is None
+        else np.nan
+        for _, x, _ in _levels(variable)
+    ]
 
 
 def _numbers_seen(fitted: Fitted) -> dict[Hashable, Any]:

@@ -19,14 +19,23 @@ from jaxipw.analysis.diagnostics._follow_up import (
 )
 from jaxipw.analysis.diagnostics._weights import (
     boundary_warnings,
+    count_capped,
     count_truncated,
     overlap_warnings,
     weight_warnings,
 )
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.core import Histories
-from jaxipw.inputs import DesignMatrix
-from jaxipw.models import Constant, CovariateBalancing, Logistic, Probit, WeightModel
+from jaxipw.inputs import DesignMatrix, Target
+from jaxipw.models import (
+    Constant,
+    CovariateBalancing,
+    Logistic,
+    Probit,
+    WeightModel,
+    is_built_in,
+    title_of,
+)
 
 _METHODS = {
     "nelson-aalen": "adjusted Nelson-Aalen",
@@ -39,6 +48,7 @@ _ESTIMANDS = {
     "att": "ATT: those in arm {1}",
     "atc": "ATC: those in arm {0}",
     "overlap": "overlap: those who could have been in any arm",
+    "matching": "matching: those who could be matched one to one across the arms",
 }
 _MODELS: dict[type, str] = {
     Logistic: "logistic",
@@ -58,16 +68,23 @@ def describe(fitted: Fitted) -> Summary:
     title = "Cumulative incidence"
     if isinstance(data, Histories):
         title, method = "State occupation", f"{method}, {_CLOCKS[data.clock]}"
-    estimand = _ESTIMANDS[analysis.estimand].format(*subjects.arms)
     facts = {
         "Estimator": method,
-        "Estimand": estimand if data.known_weight is None else "that of the known weights",
+        "Estimand": _estimand(fitted),
         "Treatment": f"{subjects.columns['treatment']}, with reference arm {subjects.arms[0]}",
         "Propensity": _propensity(fitted),
     }
     if analysis.truncate:
         clipped = count(count_truncated(fitted), "subject")
         facts["Truncation"] = f"at {analysis.truncate:g}: scores clipped for {clipped}"
+    if analysis.trim is not None:
+        arms = ", ".join(
+            f"{n:,} of arm {x}" for n, x in zip(subjects.trimmed, subjects.arms, strict=True)
+        )
+        facts["Trimming"] = f"at {analysis.trim:g}: left out {arms}"
+    if analysis.max_weight is not None:
+        lowered = count(count_capped(fitted), "subject")
+        facts["Cap"] = f"at {analysis.max_weight:g}: weights lowered for {lowered}"
     for option, design in fitted.cox_designs.items():
         facts[option.capitalize()] = f"Cox model in each arm, on {_terms(design)}"
     balance, warnings = describe_balance(fitted)
@@ -81,6 +98,29 @@ def describe(fitted: Fitted) -> Summary:
     )
 
 
+def _estimand(fitted: Fitted) -> str:
+    subjects, analysis, model = fitted.subjects, fitted.data.analysis, fitted.data.analysis.model
+    if subjects.known_weight is not None:
+        return "that of the known weights"
+    if subjects.target is not None:
+        odds = fitted.data.tilt_design is not None
+        return describe_target(subjects.target) + ", by the logistic odds of being in it" * odds
+    if not isinstance(analysis.estimand, str):
+        row = f", with x = ({', '.join(subjects.design.names[: _MOST_TERMS + 1])})"
+        return f"the population under {analysis.estimand!r}" + row * analysis.estimand.reads_row
+    estimand = _ESTIMANDS[analysis.estimand].format(*subjects.arms)
+    if isinstance(model, WeightModel) and not is_built_in(model):
+        return f"that of the model's weights, taken to be the {estimand}"
+    return estimand + ", after trimming" * (analysis.trim is not None)
+
+
+def describe_target(target: Target) -> str:
+    if not len(target.index):
+        return "a target population with the means given"
+    weighted = " with their sampling weights" * target.is_weighted
+    return f"a target population of {count(len(target.index), 'row')}{weighted}"
+
+
 def _terms(design: DesignMatrix) -> str:
     names = design.names[1:]
     more = f" and {len(names) - _MOST_TERMS} more" if len(names) > _MOST_TERMS else ""
@@ -92,10 +132,12 @@ def _propensity(fitted: Fitted) -> str:
     for option in ("known_weights", "known_propensity"):
         if option in columns:
             return f"{option.replace('_', ' ')}, from column {columns[option]}"
+    if (learner := fitted.subjects.learner) is not None:
+        return f"{learner}, on {_terms(fitted.subjects.design)}"
     if type(model) is Constant:
         return "constant, so nothing is adjusted for"
     if isinstance(model, WeightModel):
-        return f"{model.title}, on {_terms(fitted.subjects.design)}"
+        return f"{title_of(model)}, on {_terms(fitted.subjects.design)}"
     multinomial = "multinomial " * (type(model) is Logistic and fitted.data.n_arms > 2)
     return (
         f"{multinomial}{_MODELS.get(type(model), repr(model))}, on {_terms(fitted.subjects.design)}"
@@ -103,12 +145,15 @@ def _propensity(fitted: Fitted) -> str:
 
 
 def subject_counts(fitted: Fitted) -> tuple[int, int, int]:
-    """How many were analysed, how many more were dropped, and how many of the first weigh 0."""
-    subjects = fitted.subjects
-    set_aside = 0 if subjects.set_aside is None else int(subjects.set_aside.sum())
+    """How many were analysed, how many more were dropped, and how many of the first weigh 0.
+
+    Those who were trimmed are in none of these.
+    """
+    subjects, trimmed = fitted.subjects, sum(fitted.subjects.trimmed)
+    set_aside = 0 if subjects.set_aside is None else int(subjects.set_aside.sum()) - trimmed
     analysed = len(subjects.arm) + set_aside
     weightless = set_aside + int(np.count_nonzero(fitted.weighting.weight == 0))
-    return analysed, len(subjects.input_index) - analysed, weightless
+    return analysed, len(subjects.input_index) - analysed - trimmed, weightless
 
 
 def _subjects(fitted: Fitted) -> str:
@@ -116,6 +161,8 @@ def _subjects(fitted: Fitted) -> str:
     parts = [f"{analysed:,}"]
     if dropped:
         parts.append(f"after dropping {dropped:,} with missing values")
+    if trimmed := sum(subjects.trimmed):
+        parts.append(f"after trimming {trimmed:,}")
     if weightless:
         parts.append(f"of whom {weightless:,} have weight 0")
     if fitted.n_stays:
@@ -134,6 +181,7 @@ def _variance(fitted: Fitted) -> str:
         if fitted.data.estimates_propensity
         else []
     )
+    estimated += ["target"] * (fitted.data.in_target is not None)
     estimated += ["censoring model"] * ("censoring" in fitted.cox_designs)
     estimated += ["hazard models"] * ("outcome" in fitted.cox_designs)
     if estimated:
@@ -224,7 +272,7 @@ def small_study_advice(fitted: Fitted) -> Iterator[str]:
     if sizes.min() < _EFFECTIVE_SIZE:
         reasons.append(f"an effective size of {sizes.min():.0f} in an arm")
     parameters = sum(map(np.size, jax.tree.leaves(fitted.weighting.solution.theta)))
-    if (n := np.count_nonzero(weight)) < _SUBJECTS_FOR_A_PARAMETER * parameters:
+    if (n := np.count_nonzero(subjects.sample.has_weight)) < _SUBJECTS_FOR_A_PARAMETER * parameters:
         reasons.append(f"{n / parameters:.0f} subjects for each parameter of the propensity model")
     if reasons:
         yield (

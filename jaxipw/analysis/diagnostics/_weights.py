@@ -8,21 +8,27 @@ from jaxtyping import Bool, Float
 from jaxipw._util.errors import InputError
 from jaxipw._util.text import count, listing
 from jaxipw.analysis.fitting import Fitted
-from jaxipw.core import Analysis
+from jaxipw.core import Analysis, Cohort, Estimand
 from jaxipw.inputs import Subjects
-from jaxipw.models import Constant, Status, WeightModel
+from jaxipw.models import TARGET, Constant, Status, WeightModel, is_built_in, title_of
 
 _LOW_PROPENSITY = 0.01
 _FEW_CLUSTERS = 20
-# The arms that each estimand fills in with other people. The overlap estimand fills in none.
-_WEIGHTED_UP = {"ate": slice(None), "att": slice(0, 1), "atc": slice(1, 2), "overlap": slice(0)}
+_SCALE_OFF = 1.25  # the factor by which an arm's weights may miss the population's size
+# The arms that each estimand fills in with other people. Those of bounded weights fill in none.
+_WEIGHTED_UP: dict[Estimand, slice] = {
+    "ate": slice(None),
+    TARGET: slice(None),
+    "att": slice(0, 1),
+    "atc": slice(1, 2),
+}
 
 
 def boundary_warnings(fitted: Fitted) -> Iterator[str]:
     solution, subjects = fitted.weighting.solution, fitted.subjects
     if solution.status != Status.BOUNDARY:
         return
-    names = _to_blame(np.asarray(solution.at_boundary), subjects)
+    names = subjects.design.picking_out(np.asarray(solution.at_boundary))
     if fitted.weighting.propensity is None:
         yield (
             f"The target has nobody like some subjects, picked out by {listing(names)}, so their "
@@ -38,31 +44,14 @@ def boundary_warnings(fitted: Fitted) -> Iterator[str]:
         )
 
 
-def _to_blame(at_boundary: Bool[np.ndarray, " subject"], subjects: Subjects) -> list[str]:
-    names, columns = subjects.design.balance_columns()
-    sampled = slice(None) if subjects.case_weight is None else subjects.case_weight > 0
-    columns, at_boundary = columns[:, sampled], at_boundary[sampled]
-
-    def has_level_at_boundary(column: Float[np.ndarray, " subject"]) -> bool:
-        low, high = column == column.min(), column == column.max()
-        return bool((low | high).all() and (at_boundary[low].all() or at_boundary[high].all()))
-
-    levels = [
-        name for name, column in zip(names, columns, strict=True) if has_level_at_boundary(column)
-    ]
-    if levels or not names:
-        return levels
-    return [names[np.argmax([abs(np.corrcoef(column, at_boundary)[0, 1]) for column in columns])]]
-
-
 def overlap_warnings(
     propensity: Float[np.ndarray, "subject arm"] | None, subjects: Subjects, analysis: Analysis
 ) -> Iterator[str]:
-    if propensity is None or analysis.truncate:
+    if propensity is None or analysis.truncate or analysis.max_weight is not None:
         return
     if subjects.case_weight is not None:
         propensity = propensity[subjects.case_weight > 0]
-    for arm in range(len(subjects.arms))[_WEIGHTED_UP[analysis.estimand]]:
+    for arm in range(len(subjects.arms))[_WEIGHTED_UP.get(analysis.estimand, slice(0))]:
         scores = propensity[:, arm]
         # A rare treatment gives everyone a low score, which is not a lack of overlap.
         threshold = min(_LOW_PROPENSITY, scores.mean() / 10)
@@ -75,10 +64,11 @@ def overlap_warnings(
 
 
 def _milder_weights(analysis: Analysis) -> str:
-    # For the ATT or ATC, clipping also raises the many weights that are rightly near 0.
-    if analysis.estimand != "ate":
-        return 'Consider estimand="overlap", or keep only subjects who could have had either arm.'
-    return 'Consider estimand="overlap"' + ("." if analysis.truncate else " or truncate=.")
+    cap = "max_weight=" if analysis.max_weight is None else "a lower max_weight="
+    if analysis.estimand == TARGET:
+        return f"Consider {cap}, or a target that is more like the subjects."
+    trim = "trim=" if analysis.trim is None else "a higher trim="
+    return f'Consider {trim}, {cap} or estimand="overlap".'
 
 
 def weight_warnings(fitted: Fitted) -> Iterator[str]:
@@ -94,6 +84,48 @@ def weight_warnings(fitted: Fitted) -> Iterator[str]:
             yield f"Arm {label!r} lies within one cluster, so its standard errors mean nothing."
     if 0 < subjects.n_clusters < _FEW_CLUSTERS:
         yield f"With only {subjects.n_clusters} clusters, standard errors tend to be too small."
+    yield from _method_warnings(fitted)
+
+
+def _method_warnings(fitted: Fitted) -> Iterator[str]:
+    """Of weights that are not what their options suggest."""
+    subjects, analysis, model = fitted.subjects, fitted.data.analysis, fitted.data.analysis.model
+    if subjects.learner is not None and not fitted.data.is_doubly_robust:
+        yield (
+            "With a classifier's scores and weights alone, the curves keep its errors as bias, "
+            "which the intervals do not allow for. "
+            + (
+                'Use method="doubly-robust".'
+                if isinstance(fitted.data, Cohort)
+                else "Compare them with those of a parametric model."
+            )
+        )
+    if (capped := count_capped(fitted)) > np.count_nonzero(fitted.weighting.weight) / 2:
+        yield (
+            f"max_weight={analysis.max_weight:g} lowers the weights of most subjects ({capped:,}), "
+            "so much of the confounding is left. Raise it."
+        )
+    if not isinstance(model, WeightModel) or is_built_in(model):
+        return
+    if analysis.estimand in ("att", "atc"):
+        is_target = (subjects.arm == int(analysis.estimand == "att")) & subjects.has_weight
+        factor = fitted.weighting.factor[: len(is_target)][is_target]
+        if np.ptp(factor) > 1e-6 * factor.max():
+            yield (
+                f'estimand="{analysis.estimand}" changes none of the weights of {model!r}, and '
+                "only names their population. That seems to be another, since the weights vary "
+                "within its own arm."
+            )
+    if fitted.weighting.population is not None:
+        size = fitted.data.case_weight @ fitted.weighting.population
+        ratios = np.bincount(subjects.arm, fitted.weighting.weight) / size
+        if (
+            worst := ratios[np.abs(np.log(ratios)).argmax()]
+        ) > _SCALE_OFF or worst < 1 / _SCALE_OFF:
+            yield (
+                f"An arm's weights add up to {worst:.3g} times the size of the population. Unless "
+                "that is near 1, the doubly robust estimator needs its hazard models to be right."
+            )
 
 
 def _extremes(weight: Float[np.ndarray, " subject"]) -> str | None:
@@ -118,9 +150,10 @@ def _remedy(fitted: Fitted, in_arm: Bool[np.ndarray, " subject"]) -> str:
         return "Revise the known weights."
     if isinstance(analysis.model, WeightModel):
         return (
-            'Balance fewer covariates, or consider propensity="logistic" with estimand="overlap".'
+            "Balance fewer covariates, or cap the weights with "
+            f"{'max_weight=' if analysis.max_weight is None else 'a lower max_weight='}."
         )
-    if analysis.estimand == "overlap":
+    if analysis.estimand in ("overlap", "matching"):
         return "Few subjects could have had every arm, so the curves describe only those."
     return _milder_weights(analysis)
 
@@ -128,7 +161,7 @@ def _remedy(fitted: Fitted, in_arm: Bool[np.ndarray, " subject"]) -> str:
 def scores_used(fitted: Fitted) -> Float[np.ndarray, "subject arm"]:
     if (scores := fitted.scores) is None:
         model = fitted.data.analysis.model
-        source = model.title if isinstance(model, WeightModel) else "known_weights"
+        source = title_of(model) if isinstance(model, WeightModel) else "known_weights"
         raise InputError(f"With {source} there are no propensity scores.")
     return scores
 
@@ -138,3 +171,10 @@ def count_truncated(fitted: Fitted) -> int:
         return 0
     clipped = np.any(scores_used(fitted) != fitted.weighting.propensity, axis=1)
     return int(np.count_nonzero(clipped & (fitted.weighting.weight > 0)))
+
+
+def count_capped(fitted: Fitted) -> int:
+    if (cap := fitted.data.analysis.max_weight) is None:
+        return 0
+    weight = fitted.weighting.weight
+    return int(np.count_nonzero((fitted.weighting.factor[: len(weight)] >= cap) & (weight > 0)))

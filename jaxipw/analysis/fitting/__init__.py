@@ -3,4 +3,4 @@
 from jaxipw.analysis.fitting._competing_risks import fit_causes
 from jaxipw.analysis.fitting._fitted import Fitted, Grid
 from jaxipw.analysis.fitting._multistate import fit_states
-from jaxipw.analysis.fitting._weighting import choose_analysis
+from jaxipw.analysis.fitting._recipe import Reader, Recipe

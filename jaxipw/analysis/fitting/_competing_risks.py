@@ -42,7 +42,8 @@ def fit_causes(
     designs = {"censoring": follow_up.censoring, "outcome": follow_up.outcome}
     cox_designs = {option: design for option, design in designs.items() if design is not None}
     will_sweep = not cox_designs and subjects.cluster is None
-    pending = PendingWeighting(subjects, analysis, bucket(n_subjects + n_arms), will_sweep)
+    size = bucket(len(subjects.sample.arm) + n_arms)
+    pending = PendingWeighting(subjects, analysis, size, will_sweep)
     # Whatever needs no weights is done while JAX finds them.
     cohort = _cohort(pending.data, subjects, follow_up, cox_designs).checked()
     cohort = under_revision(cohort, revision, pending.case_unit)
@@ -58,6 +59,9 @@ def fit_causes(
     spells = spells._replace(
         weight=weighting.weight if present.all() else weighting.weight[present]
     )
+    if not spells.weight.all():  # a tilt leaves some in the models, but out of the curves
+        spells = spells.with_weight()
+        calendar = time_axis(spells, n_arms, follow_up.ties)
     hazards, at_limit, warnings, censoring_weight = fit_hazard_models(
         cohort, cox_designs, subjects.arms, follow_up.causes
     )
@@ -95,7 +99,7 @@ def _cohort(
         every_time=bool(cox_designs),
     )
     features = {
-        option: resize(design.standardise[1:] @ design.columns, size)
+        option: resize(design.standardise[1:] @ (design.stacked or design).columns, size)
         for option, design in cox_designs.items()
     }
     return Cohort(

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int, PyTree
 
 from jaxipw._backend import bucket, default_device, resize, run_compiled, slot_bucket
 from jaxipw._util.revisions import Revision
-from jaxipw.analysis.fitting._weighting import Weighting, influence_on_theta
+from jaxipw.analysis.fitting._weighting import Weighting, influence_on_theta, resize_scores
 from jaxipw.core import (
     AnyCohort,
     Histories,
@@ -137,8 +137,8 @@ class Fitted:
 
     @property
     def sizes(self) -> tuple[int, int, int]:
-        """The numbers of subjects, of rows of the timeline and of slots, before padding."""
-        n_subjects = len(self.subjects.arm)
+        """The numbers in the sample, of rows of the timeline and of slots, before padding."""
+        n_subjects = len(self.subjects.sample.arm)
         slots = np.count_nonzero(self.data.timeline.stratum < self.data.n_strata)
         return n_subjects, self.n_stays or n_subjects, int(slots)
 
@@ -189,11 +189,15 @@ class Fitted:
         """A copy of the data with no padding, and in the user's units."""
         subjects, data = self.subjects, resize_cohort(self.data, *self.sizes)
         original: dict[str, Any] = {
-            "design": subjects.design.columns,
+            "design": subjects.sample.design.columns,
             "standardise": subjects.design.standardise,
             "case_weight": data.case_weight * self.weighting.case_unit,
             "known_weight": subjects.known_weight,
         }
+        if subjects.target is None:
+            original["tilt_design"] = None
+        elif data.target_means is not None:
+            original["target_means"] = subjects.target.means
         cohort = jax.tree.map(np.array, replace(data, **original))
         return UserView(cohort, self.weighting.rescaled, self.weighting.case_unit)
 
@@ -208,7 +212,7 @@ class Fitted:
         subjects, rows = (bucket(n + bool(self.n_stays), least=128) for n in (n_subjects, n_rows))
         slots = slot_bucket(n_slots, rows, tight=rows > 256)
         data = resize_cohort(self.data, subjects, rows, slots)
-        in_order = data.cluster is None and bool(self.weighting.weight.all())
+        in_order = data.cluster is None and bool(self.subjects.has_weight.all())
         correction, influence = self.weighting.correction, None
         if correction is not None and correction.influence is not None:
             size = sum(map(np.size, jax.tree.leaves(self.weighting.solution.theta)))
@@ -233,8 +237,11 @@ def resize_cohort(data: AnyCohort, subjects: int, rows: int, slots: int) -> AnyC
     changes = {
         field.name: resize(array, rows if field.name in by_stay else subjects)
         for field in fields(data)
-        if isinstance(array := getattr(data, field.name), np.ndarray) and array.ndim
+        if isinstance(array := getattr(data, field.name), np.ndarray)
+        and array.ndim
+        and field.name not in ("known_propensity", "target_means")
     }
+    changes["known_propensity"] = resize_scores(data.known_propensity, subjects)
     changes["case_weight"] = resize(data.case_weight, subjects, 0)
     changes["timeline"] = data.timeline.resized(data.n_strata, rows, slots)
     return replace(data, **changes)

@@ -27,7 +27,8 @@ def fit_states(
     subjects, stays = read_under(revision, subjects, stays)
     n_subjects, n_arms, n_states = len(subjects.arm), len(subjects.arms), len(stays.states)
     # There is always a padding subject, of weight 0, for the padding stays to belong to.
-    pending = PendingWeighting(subjects, analysis, bucket(n_subjects + 1), will_sweep=False)
+    size = bucket(len(subjects.sample.arm) + 1)
+    pending = PendingWeighting(subjects, analysis, size, will_sweep=False)
     weighting = pending.result()
     arm, weight = subjects.arm[stays.subject], weighting.weight[stays.subject]
     absorbed = (stays.next_state >= 0) & ~np.isin(stays.next_state, stays.state)
@@ -53,7 +54,7 @@ def fit_states(
         durations = duration_axis(own, transitions, n_arms, n_states, ties)
         step, points = lattice(own)
 
-    size, rows = len(pending.data.arm), bucket(len(status) + n_strata)
+    rows = bucket(len(status) + n_strata)
     histories = Histories(
         **vars(pending.data),
         subject=resize(stays.subject, rows, n_subjects),

@@ -254,7 +254,7 @@ def overlap(samples: FitCollection, weighted: bool, colors: Any, figsize: Any, a
             own, scores = arms.get_indexer(subjects.arms), np.zeros((len(weight), len(arms)))
             scores[:, own] = scores_used(fitted)
             columns = scores, own[subjects.arm], weight, np.full(len(weight), group)
-            parts.append([column[weight > 0] for column in columns])
+            parts.append([column[subjects.has_weight] for column in columns])
     scores, arm, weight, member = map(np.concatenate, zip(*parts, strict=True))
     when = {"Before weighting": 1.0, "After weighting": weight} if weighted else {"": 1.0}
     names = [subgroup_name(samples, x) * (samples.by is not None) for x in samples.groups]

@@ -1,20 +1,34 @@
 """What a report is asked for, and its methods. Each sentence is made from the settings used."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxipw._util.text import count
 from jaxipw._version import __version__
-from jaxipw.analysis.diagnostics import count_truncated, subject_counts
+from jaxipw.analysis.diagnostics import (
+    count_capped,
+    count_truncated,
+    describe_target,
+    subject_counts,
+)
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.tables import FitCollection, Settings
-from jaxipw.core import HAZARD_RATIOS, Cohort, Histories, Quantity, curve_named, ruled_out_by
+from jaxipw.core import (
+    HAZARD_RATIOS,
+    Cohort,
+    Estimand,
+    Histories,
+    Quantity,
+    curve_named,
+    ruled_out_by,
+)
 from jaxipw.inference import FEW_EVENTS, GROUPS, MOST_UNITS
 from jaxipw.inputs import DesignMatrix
-from jaxipw.models import Constant, CovariateBalancing, Logistic, Probit, WeightModel
+from jaxipw.models import Constant, CovariateBalancing, Logistic, Probit, WeightModel, title_of
 
 _DROPPED_TERM = re.compile(r"Dropped .* from (covariates|censoring|outcome): ", re.DOTALL)
 _MODELS: dict[type, str] = {
@@ -22,11 +36,12 @@ _MODELS: dict[type, str] = {
     Probit: "probit regression",
     CovariateBalancing: "a covariate-balancing logistic model",
 }
-_TARGETS = {
+_TARGETS: dict[Estimand, str] = {
     "ate": "all subjects (the average treatment effect)",
     "att": "the subjects in arm {1} (the average effect in the treated)",
     "atc": "the subjects in arm {0} (the average effect in the controls)",
     "overlap": "the subjects who could have been in any arm (overlap weights)",
+    "matching": "the subjects who could be matched one to one across the arms (matching weights)",
 }
 _ESTIMATORS = {
     "nelson-aalen": "Deng and Wang's adjusted Nelson-Aalen estimator",
@@ -103,6 +118,8 @@ def _subjects(brief: Brief) -> Iterator[str]:
         + f" on average ({fewest:,} to {most:,} in an imputation)" * bool(fewest < most)
         + f", of whom {weightless:,} had a weight of 0" * bool(weightless)
         + f", after leaving out {dropped:,} with missing values" * bool(dropped)
+        + ", after the trimming described below"
+        * any(any(x.subjects.trimmed) for x in samples.fits)
         + "."
     )
     if (entry := brief.column("entry")) is not None:
@@ -116,30 +133,81 @@ def _weights(brief: Brief) -> Iterator[str]:
     analysis, model = fitted.data.analysis, fitted.data.analysis.model
     if (weights := brief.column("known_weights")) is not None:
         yield f"Subjects were weighted by {weights}, which was supplied and treated as fixed."
-        return
-    target = _TARGETS[analysis.estimand].format(*brief.samples.arms)
-    if isinstance(model, WeightModel):
+    elif isinstance(model, WeightModel):
+        terms = _terms(fitted.subjects.design)
+        yield f"Weights were found by {title_of(model)} on {terms}, for {_population(brief)}."
+    else:
+        yield from _scores(brief)
+        if (
+            type(model) is not Constant
+            or analysis.estimand not in _TARGETS
+            or fitted.data.is_doubly_robust
+        ):
+            yield f"Inverse probability weights were formed for {_population(brief)}."
+    if fitted.subjects.target is not None and fitted.data.tilt_design is not None:
         yield (
-            f"Weights were found by {model.title} on {_terms(fitted.subjects.design)}, for a "
-            f"target population of {target}."
+            "Each weight was multiplied by the subject's odds of being in that population, from a "
+            f"logistic regression on {_terms(fitted.subjects.design)}."
         )
-        return
+    if analysis.max_weight is not None:
+        lowered = _affected(brief, count_capped)
+        yield f"Weights were capped at {analysis.max_weight:g}, which lowered those of {lowered}."
+
+
+def _scores(brief: Brief) -> Iterator[str]:
+    subjects, analysis = brief.fitted.subjects, brief.fitted.data.analysis
+    model, terms = analysis.model, _terms(subjects.design)
     if (scores := brief.column("known_propensity")) is not None:
         yield f"The propensity scores were supplied, in {scores}, and treated as known."
+    elif subjects.learner is not None:
+        yield f"Propensity scores came from {subjects.learner}, on {terms}, and were held fixed."
     elif type(model) is Constant:
-        yield "The propensity score was taken as constant, so the weights adjust for no covariate."
-        if not fitted.data.is_doubly_robust:
-            return
+        adjusted = ", so the weights adjust for no covariate" * (analysis.estimand in _TARGETS)
+        yield f"The propensity score was taken as constant{adjusted}."
     else:
         several = "multinomial " * (type(model) is Logistic and len(brief.samples.arms) > 2)
         name = several + _MODELS.get(type(model), f"the model {model!r}")
-        yield f"Propensity scores were estimated by {name} on {_terms(fitted.subjects.design)}."
+        yield f"Propensity scores were estimated by {name} on {terms}."
+    if analysis.trim is not None:
+        arms = [
+            f"{_affected(brief, partial(_trimmed, arm))} of arm {arm}" for arm in brief.samples.arms
+        ]
+        again = ", and the scores were estimated again" * (scores is None)
+        yield (
+            f"Those with a probability below {analysis.trim:g} of any arm were trimmed "
+            f"({_joined(arms)}){again}. Standard errors take the remaining population as fixed."
+        )
     if limit := analysis.truncate:
-        copies = brief.samples.n_imputations
-        clipped = round(sum(map(count_truncated, brief.samples.fits)) / copies)
-        affected = count(clipped, "subject") + " on average" * (copies > 1)
+        affected = _affected(brief, count_truncated)
         yield f"Scores were truncated at {limit:g} and {1 - limit:g}, which affected {affected}."
-    yield f"Inverse probability weights were formed for a target population of {target}."
+
+
+def _population(brief: Brief) -> str:
+    analysis, target = brief.fitted.data.analysis, brief.fitted.subjects.target
+    if target is not None and len(target.index):
+        sizes = {len(x.subjects.sample.arm) - len(x.subjects.arm) for x in brief.samples.fits}
+        named = (
+            describe_target(target) if len(sizes) == 1 else "each subgroup of a target population"
+        )
+        return f"{named}, which were treated as an independent sample"
+    if target is not None:
+        pairs = zip(brief.fitted.subjects.design.names[1:], target.means[1:], strict=True)
+        means = _joined([f"{name} {mean:.4g}" for name, mean in pairs])
+        return f"a target population with fixed means ({means})"
+    if analysis.estimand not in _TARGETS:
+        return f"the population under {analysis.estimand!r}"
+    named = _TARGETS[analysis.estimand].format(*brief.samples.arms)
+    return f"a target population of {named}" + ", after trimming" * (analysis.trim is not None)
+
+
+def _trimmed(arm: Any, fitted: Fitted) -> int:
+    return dict(zip(fitted.subjects.arms, fitted.subjects.trimmed, strict=True)).get(arm, 0)
+
+
+def _affected(brief: Brief, number: Callable[[Fitted], int]) -> str:
+    copies = brief.samples.n_imputations
+    mean = round(sum(map(number, brief.samples.fits)) / copies)
+    return count(mean, "subject") + " on average" * (copies > 1)
 
 
 def _estimates(brief: Brief) -> Iterator[str]:
@@ -179,14 +247,12 @@ def _errors(brief: Brief) -> Iterator[str]:
         if fitted.data.estimates_propensity
         else []
     )
+    models += ["target population"] * (fitted.data.in_target is not None)
     models += [f"{name} models" for name in fitted.cox_designs]
     if variance == "jackknife":
         units = "subject" if cluster is None else f"cluster of {cluster}"
-        sizes = (
-            x.subjects.n_clusters or np.count_nonzero(x.weighting.weight)
-            for x in brief.samples.fits
-        )
-        if max(sizes) > MOST_UNITS:
+        units += " and each row of the target" * (fitted.data.in_target is not None)
+        if max(x.subjects.sample.n_units for x in brief.samples.fits) > MOST_UNITS:
             units += f" or, where there were over {MOST_UNITS:,}, each of {GROUPS:,} random groups"
         yield (
             f"Standard errors came from the jackknife, leaving out each {units} in turn"

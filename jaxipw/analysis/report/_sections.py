@@ -49,7 +49,8 @@ def patients(brief: Brief, table: pd.DataFrame | None) -> Iterator[str]:
 
     yield html.element("h2", "Balance and overlap")
     if any(fitted.subjects.design.balance_columns()[0] for fitted in samples.fits):
-        caption = "Balance of each term of the covariates, before and after weighting."
+        against = " against the target" * (brief.fitted.subjects.target is not None)
+        caption = f"Balance of each term of the covariates{against}, before and after weighting."
         yield html.figure(caption, result.plot_balance)
     else:
         yield html.element("p", "Balance is not drawn, because there are no covariates.")
@@ -74,6 +75,8 @@ def _baseline(brief: Brief, subgroup: Any, table: pd.DataFrame) -> str:
     ]
     for first in range(0, len(table), len(arms)):
         rows.append(_row(table.iloc[first : first + len(arms)]))
+    if "mean_target" in table:
+        head, rows[0] = [[*head[0], "Target"], [*head[1], ""]], [*rows[0], ""]
     caption = "" if subgroup is None else f"{brief.samples.by}: {subgroup}. "
     caption += (
         "Mean (standard deviation), or number (percentage). After weighting, the subjects are "
@@ -111,6 +114,10 @@ def _row(rows: pd.DataFrame) -> list[str]:
                 cells.append(f"{count:,.0f} ({share})" if when == "before" else share)
         smd = rows[f"smd_{when}"].to_numpy()[1:]
         cells.append(number(smd[np.argmax(np.abs(smd))], 2))
+    for mean in rows["mean_target"].iloc[:1] if "mean_target" in rows else ():
+        cells.append(
+            "" if np.isnan(mean) else percentage(mean) if is_share else number(mean, decimals)
+        )
     return cells
 
 

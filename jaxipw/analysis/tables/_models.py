@@ -27,15 +27,19 @@ from jaxipw.inference import (
 )
 from jaxipw.models import Linear, WeightModel
 
+_MODELS = "propensity", "censoring", "outcome", "target"
+
 
 def coefficient_table(fits: Imputations, model: str, level: float) -> pd.DataFrame:
     critical_value(level)
-    is_cox = one_of("model", model, ("propensity", "censoring", "outcome")) != "propensity"
-    each = in_each_imputation(lambda x: _of_cox(x, model) if is_cox else _of_propensity(x), fits)
+    is_cox = one_of("model", model, _MODELS) in ("censoring", "outcome")
+    each = in_each_imputation(lambda x: (_of_cox if is_cox else _of_weights)(x, model), fits)
     (axes, estimate, se), pooling = each[0], {}
     if len(fits) > 1:
         designs = [x.cox_designs[model] if is_cox else x.subjects.design for x in fits]
-        is_alike = all(other[0] == axes for other in each) and (is_cox or _is_linear(fits[0]))
+        is_alike = all(other[0] == axes for other in each) and (
+            model != "propensity" or _is_linear(fits[0])
+        )
         if not (is_alike and all(map(designs[0].has_basis_of, designs[1:]))):
             raise InputError(
                 "These coefficients do not mean the same in every imputation, as when a spline's "
@@ -53,15 +57,28 @@ def _is_linear(fitted: Fitted) -> bool:
     return isinstance(fitted.data.analysis.model, Linear)
 
 
-def _of_propensity(fitted: Fitted) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
-    data, subjects = fitted.data, fitted.subjects
-    if not data.estimates_propensity:
-        raise InputError("With known scores or weights there is no propensity model to report.")
-    for warning in boundary_warnings(fitted):
-        warn(warning)
+def _of_weights(fitted: Fitted, model: str) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
+    data, subjects, theta = fitted.data, fitted.subjects, fitted.original_theta()
+    has_odds = data.in_target is not None and not data.analysis.balances_to_target
+    if model == "target" and not has_odds:
+        raise InputError(
+            "This fit has no model of being in a target. That needs the target's rows."
+        )
+    if model == "propensity" and not data.estimates_propensity:
+        source = "known scores or weights" if subjects.learner is None else "CrossFit"
+        raise InputError(f"With {source} there is no propensity model to report.")
     assert fitted.correction is not None
     influence = fitted.view().influence(fitted.thetas["propensity"], fitted.correction.influence)
-    theta, se = fitted.original_theta(), _errors(influence, fitted)
+    if has_odds:
+        influence, of_target = np.split(influence, [-len(theta["target"])])
+        if model == "target":
+            per_unit = subjects.design.standardise.T
+            se = _errors(per_unit @ of_target, fitted)
+            return {"term": subjects.design.names}, per_unit @ theta["target"], se
+        theta = theta["propensity"]
+    for warning in boundary_warnings(fitted):
+        warn(warning)
+    se = _errors(influence, fitted)
     estimate = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(theta)])
     names = subjects.design.names[: len(data.design)]
     others = subjects.arms[0 if isinstance(data.analysis.model, WeightModel) else 1 :]
@@ -90,7 +107,7 @@ def _of_cox(fitted: Fitted, model: str) -> tuple[dict[str, Any], np.ndarray, np.
     cohort = fitted.weighted
     assert isinstance(cohort, Cohort)
     influence = fitted.run(_cox_influence, cohort, model, passes=1)
-    errors = _errors(influence[..., : len(fitted.subjects.arm)], fitted)
+    errors = _errors(influence[..., : fitted.sizes[0]], fitted)
     per_unit = design.standardise.diagonal()[1:]
     estimate, se = (
         np.swapaxes(x, 0, 1) * per_unit for x in (cohort.cox[model].coefficients, errors)
@@ -112,7 +129,7 @@ def _cox_influence(cohort: Cohort, model: str) -> Float[Array, "cause arm featur
 def _errors(
     influence: Float[np.ndarray, "... subject"], fitted: Fitted
 ) -> Float[np.ndarray, "..."]:
-    if (cluster := fitted.subjects.cluster) is not None:
+    if (cluster := fitted.subjects.sample.cluster) is not None:
         influence = np.apply_along_axis(lambda row: np.bincount(cluster, row), -1, influence)
     return np.linalg.norm(influence, axis=-1)
 
@@ -138,20 +155,23 @@ def influence_frame(fitted: Fitted, times: Any, of: str | None, variance: str) -
     by_curve = {quantity.axis: fitted.labels[quantity.axis]} if quantity.axis else {}
     axes: dict[str, Any] = {"arm": subjects.arms, **by_curve, "time": grid.shown}
     cells = int(np.prod([len(labels) for labels in axes.values()]))
-    if cells * len(subjects.arm) > limits.MAX_INFLUENCE_CELLS:
+    if cells * len(subjects.sample.arm) > limits.MAX_INFLUENCE_CELLS:
         raise InputError(
-            f"The influence of {len(subjects.arm):,} subjects on {cells:,} estimates is past the "
-            f"limit of {limits.MAX_INFLUENCE_CELLS:,} numbers. Ask for fewer times."
+            f"The influence of {len(subjects.sample.arm):,} subjects on {cells:,} estimates is "
+            f"past the limit of {limits.MAX_INFLUENCE_CELLS:,} numbers. Ask for fewer times."
         )
     influence = errors_of(fitted, grid, variance).influence(quantity)
     if (late := grid.at > fitted.axis_of(quantity).known_until[:, :, None]).any():
         warn("Some times are past the end of an arm's follow-up, so their influence is NaN.")
         influence = np.where(late[:, None], np.nan, influence)
     columns = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
-    rows, index = influence.swapaxes(0, 1).reshape(-1, cells), subjects.index
+    rows, index = influence.swapaxes(0, 1).reshape(-1, cells), subjects.sample.index
     if subjects.kept is not None and subjects.set_aside is not None:
         listed = subjects.kept | subjects.set_aside
-        rows, index = _on_input(fitted, rows, 0)[listed], subjects.input_index[listed]
+        own, others = np.split(rows, [len(subjects.arm)])
+        rows = np.concatenate([_on_input(fitted, own, 0)[listed], others])
+        index = subjects.input_index[listed]
+        index = index.append(subjects.sample.index[-len(others) :]) if len(others) else index
     return pd.DataFrame(rows, index, columns, copy=False)
 
 

@@ -29,7 +29,7 @@ from jaxipw.inference import (
     pooled_test,
     wald_test,
 )
-from jaxipw.inputs import as_horizon, find_arm
+from jaxipw.inputs import Subjects, as_horizon, find_arm
 from jaxipw.pipeline import null_covariance
 
 TESTED_VARIANCES = "corrected", "naive", "jackknife"
@@ -170,8 +170,19 @@ def interaction_test(samples: FitCollection, effect: Effect, variance: str) -> p
 
 
 def _clusters_span(fits: Sequence[Fitted]) -> bool:
+    """The rows of a target that subgroups share are like such clusters."""
     clusters = [x.subjects.cluster_labels for x in fits if x.subjects.cluster is not None]
+    clusters += [x.subjects.target.index for x in fits if x.subjects.target is not None]
     return bool(clusters) and clusters[0].append(clusters[1:]).has_duplicates
+
+
+def _unit_labels(subjects: Subjects) -> pd.Index:
+    """Of the sample. They mean the same in every subgroup."""
+    sample, (_, rows) = subjects.sample, subjects.within or ((), np.arange(len(subjects.arm)))
+    if sample.cluster is not None:
+        return sample.cluster_labels[sample.cluster]
+    own = pd.Index(rows if subjects.kept is None else rows[subjects.kept])
+    return own.append(sample.index[len(own) :])
 
 
 def _in_subgroup(fitted: Fitted, effect: Effect, variance: str, spans: bool) -> _InSubgroup:
@@ -208,8 +219,8 @@ def _in_subgroup(fitted: Fitted, effect: Effect, variance: str, spans: bool) -> 
     by_cluster = None
     if spans:
         influence = np.einsum("xact,aict->ixct", slopes, np.nan_to_num(errors.influence(quantity)))
-        labels = fitted.subjects.cluster_labels[fitted.subjects.cluster]
-        by_cluster = pd.DataFrame(influence.reshape(len(labels), -1), labels).groupby(level=0).sum()
+        by_row = pd.DataFrame(influence.reshape(len(influence), -1), _unit_labels(fitted.subjects))
+        by_cluster = by_row.groupby(level=0, sort=False).sum()
         covariance = np.zeros_like(covariance)
     covariance = np.nan_to_num(covariance + np.eye(len(arms))[..., None, None] * lacking)
     return _InSubgroup(

@@ -103,14 +103,14 @@ class DeltaMethod:
             return chained_moments(fitted, quantity, self.grid.at, self._variance, reference)
         elif route is Route.BY_UNIT:
             arguments = route, self._response(quantity), fitted.batch, arm
-            padded = fitted.run(by_passes, *arguments, passes=fitted.subjects.n_clusters)
+            padded = fitted.run(by_passes, *arguments, passes=fitted.subjects.sample.n_clusters)
         else:
             estimate, covariance = self._by_cell(quantity)
             return Moments.among(estimate, covariance, reference)
         return Moments(*(values[..., :n_times] for values in padded))
 
     def influence(self, quantity: Quantity) -> Float[np.ndarray, "arm subject cause time"]:
-        return self._in_chunks(influence, quantity)[1][:, : len(self.fitted.subjects.arm)]
+        return self._in_chunks(influence, quantity)[1][:, : self.fitted.sizes[0]]
 
     def arm_covariance(
         self, quantity: Quantity
@@ -198,7 +198,7 @@ class DeltaMethod:
         ):
             return self._in_chunks(arm_covariance, quantity)
         estimate, by_unit = self._in_chunks(influence, quantity)
-        self.influences[quantity] = by_unit[:, : len(fitted.subjects.arm)]
+        self.influences[quantity] = by_unit[:, : fitted.sizes[0]]
         if cluster is not None:
             by_unit = np.apply_along_axis(partial(np.bincount, cluster), 1, by_unit)
         return estimate, np.einsum("aict,bict->abct", by_unit, by_unit)
@@ -239,7 +239,7 @@ def route_of(fitted: Fitted, quantity: Quantity, variance: str, n_times: int) ->
         fitted.data,
         Variance.CORRECTED if variance == "corrected" else Variance.NAIVE,
         n_times=n_times,
-        n_clusters=fitted.subjects.n_clusters,
+        n_clusters=fitted.subjects.sample.n_clusters,
         keeps_digits=fitted.sweeps_precisely,
     )
 
@@ -324,7 +324,7 @@ def _deciders(
     times = np.flatnonzero(is_open[rows].any(axis=(0, 1)))
     times = times[np.linspace(0, len(times) - 1, min(len(times), _MOST_TIMES)).astype(int)]
     is_naive = isinstance(errors, DeltaMethod) and errors.variance != "corrected"
-    size = max(_NUMBERS_AT_ONCE // (own[..., 0].size * len(fitted.subjects.arm)), 1)
+    size = max(_NUMBERS_AT_ONCE // (own[..., 0].size * fitted.sizes[0]), 1)
     for chunk in (times[first : first + size] for first in range(0, len(times), size)):
         few = Grid(grid.shown[chunk], grid.at[chunk])
         if isinstance(errors, DeltaMethod) and quantity in errors.influences:
@@ -369,7 +369,8 @@ def _reach(fitted: Fitted, quantity: Quantity, times: Times) -> Float[np.ndarray
 
 
 def _units(fitted: Fitted, subjects: Int[np.ndarray, " subject"]) -> Int[np.ndarray, " subject"]:
-    return subjects if fitted.subjects.cluster is None else fitted.subjects.cluster[subjects]
+    cluster = fitted.subjects.sample.cluster
+    return subjects if cluster is None else cluster[subjects]
 
 
 def _largest_share(fitted: Fitted, influence: Float[np.ndarray, " subject"]) -> tuple[int, float]:

@@ -96,7 +96,7 @@ class OwnEstimate:
 
     @property
     def _units(self) -> int:
-        return self._fitted.subjects.n_clusters or len(self._fitted.subjects.arm)
+        return self._fitted.subjects.sample.n_units
 
     def _checked(self, moments: Moments) -> Moments:
         estimate, variance, _ = moments

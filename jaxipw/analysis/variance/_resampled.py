@@ -179,7 +179,7 @@ class Replicates:
             settings=self._settings() if resources.checkpoint is not None else None,
             resources=resources,
             label="bootstrap",
-            code={"the propensity model": base.data.analysis.code},
+            code=base.data.analysis.code,
         )
 
     def _settings(self) -> dict[str, Any]:
@@ -195,7 +195,7 @@ class Replicates:
             "times": self.grid.shown.tolist(),
             "data": digest.hexdigest(),
             "propensity": type(analysis.model).__qualname__,
-            "estimand": analysis.estimand,
+            "estimand": str(analysis.estimand),
             "method": analysis.method,
             "probe": [
                 float(np.sum(self._estimates[name] ** 2))
@@ -250,7 +250,8 @@ class Jackknife:
 
     @property
     def df(self) -> int:
-        return int(np.count_nonzero(~self._refits.failed)) - 1
+        """A target's rows add none, since they may hold little of the variance."""
+        return min(int(np.count_nonzero(~self._refits.failed)), self.fitted.subjects.n_units) - 1
 
     def start_curves(self, quantity: Quantity) -> Callable[[], Distinct]:
         return lambda: Distinct.of_cells(*self.moments(quantity)[:2])
@@ -270,7 +271,7 @@ class Jackknife:
 
     def influence(self, quantity: Quantity) -> Float[np.ndarray, "arm subject cause time"]:
         """The members of a cluster have equal shares of it."""
-        unit, present = self._refits.unit, self.fitted.weighting.weight > 0
+        unit, present = self._refits.unit, self.fitted.subjects.sample.has_weight
         if self._refits.is_grouped:
             raise InputError(
                 f"Past {MOST_UNITS:,} units the jackknife leaves out groups, so it gives no "
@@ -297,8 +298,7 @@ class Jackknife:
     @cached_property
     def _refits(self) -> _Refits:
         fitted = self.fitted
-        count = fitted.subjects.n_clusters or np.count_nonzero(fitted.weighting.weight)
-        key = self.seed if count > MOST_UNITS else None
+        key = self.seed if fitted.subjects.sample.n_units > MOST_UNITS else None
         if key not in fitted.refits:
             fitted.refits[key] = _refit(fitted, self.seed)
         refits: _Refits = fitted.refits[key]
@@ -349,8 +349,8 @@ class Jackknife:
     def _report(self, refits: _Refits, new: np.ndarray, lost: np.ndarray, cause: str) -> None:
         if not new.any():
             return
-        subjects = self.fitted.subjects
-        members = np.flatnonzero(self.fitted.weighting.weight > 0)
+        subjects = self.fitted.subjects.sample
+        members = np.flatnonzero(subjects.has_weight)
         units, first = np.unique(refits.unit[members], return_index=True)
         rows = members[first[new[units]]]
         names = f"subject {listing(subjects.index[rows])}"
@@ -378,7 +378,7 @@ def _refit(fitted: Fitted, seed: int) -> _Refits:
     outputs = _each_unit((), base, None)
     shape = bucket(int(base.n_units), least=64), outputs["thetas"].shape[1]
     base = base._replace(refits=np.resize(outputs["thetas"], shape))
-    return _Refits(base, unit[: len(fitted.subjects.arm)], outputs["failed"], is_grouped)
+    return _Refits(base, unit[: fitted.sizes[0]], outputs["failed"], is_grouped)
 
 
 def _each_unit(
