@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.linear_model import LogisticRegression
 
 import jaxipw
 from jaxipw import EstimationError, InputError, core
@@ -28,15 +27,10 @@ LEVELS = DATA.assign(g=np.array(["a", "b", "c"])[DATA.index % 3])
 
 
 def test_weights_are_multiplied_by_the_odds_of_being_in_the_target():
-    model = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-12)
-    model.fit(BOTH[["x", "z"]], BOTH.index >= len(DATA))
-    result = fit(DATA, target=TARGET)
-    assert_allclose(
-        result.weights, fit(DATA).weights * np.exp(model.decision_function(DATA[["x", "z"]]))
-    )
-    assert_allclose(
-        result.coefficients("target").estimate, [*model.intercept_, *model.coef_[0]], 1e-6
-    )
+    membership = fit(BOTH.assign(A=1 * (BOTH.index >= len(DATA)), T=1, E=1))
+    scores, result = membership.propensity_scores[: len(DATA)], fit(DATA, target=TARGET)
+    assert_allclose(result.weights, fit(DATA).weights * scores[1] / scores[0])
+    assert_frame_equal(result.coefficients("target"), membership.coefficients().drop(columns="arm"))
     assert_frame_equal(result.coefficients(), fit(DATA).coefficients())
 
 
