@@ -230,6 +230,8 @@ def _moved(stored: Outputs, now: Outputs, count_failures: bool) -> Bool[np.ndarr
         size = np.max(np.abs(old), axis=1, where=np.isfinite(old), initial=0, keepdims=True)
         moved |= ~np.isclose(new, old, rtol=1e-6, atol=1e-9 * size, equal_nan=True).all(axis=1)
         failed |= (old != 0 if name.startswith("failed") else ~np.isfinite(old)).any(axis=1)
+        if name.startswith("failed_"):  # a separated resample may once have passed as at a limit
+            failed |= (new != 0).any(axis=1)
     is_unsteady = stored["at_limit"] | now["at_limit"] if "at_limit" in stored else False
     return moved & np.logical_not(is_unsteady) & (count_failures | ~failed)
 

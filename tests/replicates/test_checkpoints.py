@@ -12,6 +12,7 @@ import pytest
 
 from jaxipw import InputError
 from jaxipw.replicates import Resources, run
+from jaxipw.replicates._checkpoint import _moved
 from jaxipw.replicates._engine import Engine
 from jaxipw.replicates._files import PARTIAL, write_spans
 from jaxipw.replicates._job import Results
@@ -282,3 +283,10 @@ def test_a_full_disk_is_explained_and_leaves_no_debris(folder, monkeypatch):
 
     monkeypatch.setattr(os, "fsync", full)
     assert_refused(folder, "cannot be written.*No space")
+
+
+def test_an_earlier_releases_replicate_stands_if_a_resample_of_it_now_counts_as_separated():
+    stored = {"bootstrap": np.array([[0.1], [0.1]]), "failed_resamples": np.array([0, 0])}
+    now = {"bootstrap": np.array([[0.2], [0.2]]), "failed_resamples": np.array([1, 0])}
+    assert _moved(stored, now, count_failures=False).tolist() == [False, True]
+    assert _moved(stored, now, count_failures=True).all()
