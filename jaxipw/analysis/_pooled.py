@@ -24,7 +24,7 @@ from jaxipw.analysis.tables import (
     in_imputations,
     which_imputations,
 )
-from jaxipw.core import Histories
+from jaxipw.core import Histories, OwnTilt
 from jaxipw.inputs import Subjects
 
 _ROLES = (
@@ -204,6 +204,8 @@ def _settings(samples: FitCollection) -> Iterator[tuple[str, Any]]:
     for name, labels in ({"arm": samples.arms} | fitted.labels).items():
         yield f"their {name}s", _Setting(tuple(labels), listing(labels, 10))
     yield "the estimand", _Setting(analysis.estimand, repr(analysis.estimand))
+    if isinstance(analysis.estimand, OwnTilt) and analysis.estimand.reads_row:
+        yield "the row that the estimand reads", listing(subjects.design.names, 1_000)
     yield "the target", _target(subjects)
     yield "the classifier", subjects.learner
     yield "the method", show(analysis.method)

@@ -157,6 +157,11 @@ class Analysis:
         return getattr(self.model, "estimand", None) == TARGET and is_built_in(self.model)
 
     @property
+    def may_jump(self) -> bool:
+        """Whether weights may jump as the scores move, which misleads the jackknife."""
+        return isinstance(self.estimand, OwnTilt) and self.estimand.may_jump
+
+    @property
     def code(self) -> dict[str, Any]:
         """What its parts compute, in a form that is the same in another process."""
         tilt = {"the estimand": self.estimand.code} if isinstance(self.estimand, OwnTilt) else {}

@@ -37,6 +37,8 @@ from jaxipw.models import (
     minimises_loss,
 )
 
+_STEPS = "gt", "ge", "lt", "le", "sign", "floor", "ceil", "round", "argmax", "argmin"
+
 
 class Frozen(TreatmentModel):
     """For rows of `n_features`. `source` is a copy of the model, and `code` a digest of it."""
@@ -113,8 +115,13 @@ class OwnTilt:
     @property
     def reads_row(self) -> bool:
         program = self._tilt.trace[0].jaxpr
-        used = [*program.outvars, *(x for step in program.eqns for x in step.invars)]
-        return any(x is program.invars[1] for x in used)
+        return bool(self._steps_from(1)) or program.outvars[0] is program.invars[1]
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether it compares or rounds something that the scores move."""
+        steps = [inner for step in self._steps_from(0) for inner in _with_inner(step)]
+        return any(step.primitive.name in _STEPS for step in steps)
 
     def __call__(self, propensity: Float[Array, " arm"], x: Float[Array, " feature"]) -> Array:
         return self._tilt(propensity, x)
@@ -135,6 +142,15 @@ class OwnTilt:
         _require_unchanged("The estimand", self.code, OwnTilt(self.source, *self._sizes).code)
         return OwnTilt, (self.source, *self._sizes)
 
+    def _steps_from(self, argument: int) -> list[Any]:
+        program, steps = self._tilt.trace[0].jaxpr, []
+        reached = {id(program.invars[argument])}
+        for step in program.eqns:
+            if not reached.isdisjoint(map(id, step.invars)):
+                reached.update(map(id, step.outvars))
+                steps.append(step)
+        return steps
+
     def _as_number(self, propensity: Array, x: Array) -> Float[Array, ""]:
         tilt = self.source(propensity, x)
         if tilt is None or jnp.shape(tilt) != ():
@@ -154,6 +170,10 @@ class OwnTilt:
                     f"The estimand reads past the end of an array ({error}). It is given "
                     f"{len(propensity)} scores, and a row of {len(x)} with the intercept first."
                 ) from None
+
+
+def _with_inner(step: Any) -> list[Any]:
+    return [step, *equations_in(list(step.params.values()))]
 
 
 def _require_unchanged(name: str, code: str, now: str) -> None:

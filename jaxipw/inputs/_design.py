@@ -170,6 +170,7 @@ class DesignMatrix:
             mean 0 and variance 1. In the user's units, coefficients are `standardise.T @ theta`.
         whiten: The same, and the features also become uncorrelated.
         stacked: The same features, of these rows and then those of a target population.
+        dropped: The features that were constant or collinear.
     """
 
     names: tuple[str, ...]
@@ -179,6 +180,7 @@ class DesignMatrix:
     makings: Makings = field(repr=False)
     _active: Mask | None = field(repr=False)
     stacked: "DesignMatrix | None" = field(default=None, repr=False)
+    dropped: tuple[str, ...] = ()
 
     def has_basis_of(self, other: "DesignMatrix") -> bool:
         """Whether rows with the same values in both have the same features. Knots may differ."""
@@ -256,7 +258,7 @@ def make_design(
         )
     if len(names) == 1:
         return DesignMatrix(names, columns, np.eye(1), np.eye(1), makings, active)
-    moments = _quick_moments(columns, active)
+    moments, every = _quick_moments(columns, active), names
     if moments is None:
         _check_magnitudes(option, names, columns)
         mean, root = _careful_moments(columns, active)
@@ -269,7 +271,8 @@ def make_design(
     scale = np.linalg.norm(root, axis=0)
     standardise = _affine(np.diag(1 / scale), mean)
     whiten = _affine(np.linalg.inv(root / scale).T / scale, mean)
-    return DesignMatrix(names, columns, standardise, whiten, makings, active)
+    dropped = tuple(name for name in every if name not in names) if every != names else ()
+    return DesignMatrix(names, columns, standardise, whiten, makings, active, dropped=dropped)
 
 
 def _distinct(names: tuple[str, ...]) -> tuple[str, ...]:

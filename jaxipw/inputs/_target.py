@@ -67,8 +67,10 @@ def open_target(
     with _in_target():
         table = Table(given)
     names = {name: table.find(name, "target") for model in models for name in model.columns}
-    weights = request.roles.get("sampling_weights")
-    names |= {x: table.find(x, "target") for x in (weights, by) if x is not None and table.has(x)}
+    weights, ids = (request.roles.get(role) for role in ("sampling_weights", "id"))
+    names |= {
+        x: table.find(x, "target") for x in (weights, by, ids) if x is not None and table.has(x)
+    }
     with _in_target():
         index, fetched = table.fetch(list(names.values()))
         rows = RowNames(index if index.is_unique else pd.RangeIndex(len(index)))
@@ -76,8 +78,24 @@ def open_target(
         roles = {"sampling_weights": weights} if weights in names else {}
         target = TableRequest(roles, {}, rows.index, columns, request.missing, [])
         target, dropped = target.counted_part()
+        if ids in names:
+            target = _one_row_each(target, ids)
+        if len(target.rows.index) == 1:
+            raise InputError("There is only one row. If it holds means, give them as a dict.")
     request.notes += [f"In the target: {dropped}"] if dropped else []
     return target
+
+
+def _one_row_each(target: TableRequest, ids: Hashable) -> TableRequest:
+    """Of long data. Otherwise those who had more stays would count for more."""
+    _, first, owner = np.unique(target.columns[ids].values, return_index=True, return_inverse=True)
+    for column in target.columns.values():
+        if (changes := column.values != column.values[first[owner]]).any():
+            raise InputError(
+                f"{column} changes within a subject, in {column.rows.name(changes)}. Give its "
+                "value at baseline."
+            )
+    return target.only(first[owner] == np.arange(len(owner)))
 
 
 def _as_means(given: Any) -> dict[Any, float]:
@@ -124,13 +142,13 @@ def read_design(request: TableRequest, model: Covariates, active: Mask | None) -
         _check_levels(name, variable, counts, n)
     matrix = whole.names, np.ascontiguousarray(whole.columns[:, :n])
     design = make_design(model.option, matrix, whole.makings.first(n), active, [])
-    if lost := [name for name in whole.names if name not in design.names]:
+    if lost := design.dropped:
         raise InputError(
             f"The target differs from the subjects in {listing(lost)}, which among them is "
             f"constant or follows from other terms of {model.option}. So no weights can make them "
             "alike. Leave that term out, or keep the part of the target that is like the subjects."
         )
-    return replace(design, stacked=whole)
+    return replace(design, stacked=whole, dropped=whole.dropped)
 
 
 def _index_of(target: TableRequest) -> pd.Index:

@@ -108,6 +108,10 @@ def test_states_take_it():
     subjects = stays.drop_duplicates("id").assign(T=1.0, E=1)
     result = fit_states(stays, target=target)
     assert_allclose(result.weights, fit(subjects, target=target).weights)
+    some = stays[stays.id < 40]
+    assert_allclose(
+        *(fit_states(stays, target=x).weights for x in (some, some.drop_duplicates("id")))
+    )
     with unwarned():
         assert_allclose(result.occupation([9]).se, np.linalg.norm(result.influence([9]), axis=0))
 
@@ -173,6 +177,7 @@ def test_incomplete_rows_of_a_target_follow_the_rule_for_missing_values():
     [
         ({"target": TARGET[["x"]]}, "target: there is no column 'z'"),
         ({"target": TARGET[:0]}, "In the target: The data have no rows"),
+        ({"target": TARGET[:1]}, "If it holds means, give them as a dict"),
         ({"target": "registry.csv"}, "Read a file with jaxipw.read_table"),
         ({"target": TARGET.assign(x="old")}, "In the target: Column 'x' has text where numbers"),
         ({"target": TARGET[TARGET.z == 1]}, "The target lacks the level 0.* of 'z'"),

@@ -117,13 +117,44 @@ def test_a_tilt_that_reads_a_row_is_refused_where_its_positions_move():
         jaxipw.fit_subgroups(DATA, "z", **ROLES, covariates="z + x", estimand=over_fifty)
 
 
+def test_a_tilt_that_reads_a_row_is_refused_where_a_term_is_dropped():
+    with pytest.raises(InputError, match="design lacks 'one'"):
+        fit(DATA.assign(one=1.0), covariates="one + x + z", estimand=over_fifty)
+
+
+def test_a_step_in_the_scores_warns_against_the_jackknife():
+    result = fit(DATA, estimand=lambda propensity, x: jnp.where(propensity.min() > 0.3, 1, 0))
+    assert "Use the bootstrap" in " ".join(repr(result).split())
+    with pytest.warns(JaxipwWarning, match="step in the scores"):
+        result.cif([2], variance="jackknife", transform="plain")
+    assert 'variance="jackknife"' in repr(fit(DATA, estimand=over_fifty))
+
+
+def test_clusters_with_no_tilt_are_not_counted():
+    data = DATA.assign(z=1 * (DATA.site < 6))
+    result = fit(data, cluster="site", estimand=lambda propensity, x: x[2])
+    assert "With only 6 clusters" in repr(result)
+    with unwarned():
+        table = result.survival([2], variance="jackknife", transform="plain")
+    assert_allclose((table.upper - table.estimate) / table.se, 2.570582, rtol=1e-6)  # t on 5 df
+
+
+@pytest.mark.slow
+def test_doubly_robust_curves_also_move_at_the_events_of_those_with_no_tilt():
+    with unwarned():
+        table = fit(DATA, estimand=over_fifty, method="doubly-robust", outcome="x").cif(
+            variance="naive"
+        )
+    assert set(table.time) == set(DATA["T"][DATA.E > 0])
+
+
 def test_a_cap_lowers_balancing_weights_before_sampling_weights_and_raises_none():
     plain, capped = (fit(DATA, sampling_weights="s", **x) for x in ({}, {"max_weight": 2.5}))
     assert_allclose(capped.weights, np.minimum(plain.weights, 2.5 * DATA.s))
     assert f"weights lowered for {(plain.weights > 2.5 * DATA.s).sum()} subjects" in repr(capped)
     known = fit(DATA.eval("s = 1000 * s"), known_weights="s", max_weight=1500)
     assert_allclose(known.weights, np.minimum(1000 * DATA.s, 1500))
-    with pytest.warns(JaxipwWarning, match="lowers the weights of most subjects"):
+    with pytest.warns(JaxipwWarning, match="lowers 100% of the weights in arm 0"):
         jaxipw.fit(DATA, **ROLES, covariates="x + z", max_weight=1)
 
 

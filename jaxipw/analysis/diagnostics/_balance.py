@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from jaxipw._util.display import tidy
 from jaxipw._util.errors import InputError
 from jaxipw._util.text import count, show
+from jaxipw.analysis.diagnostics._weights import count_capped
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.inputs import Characteristic, Labels, Subjects, read_characteristics
 from jaxipw.models import TARGET, Constant, WeightModel, balances_for
@@ -133,7 +134,7 @@ def _remedies(fitted: Fitted) -> str:
     remedies = ["splines or interactions in the covariates"]
     if not balances_for(analysis.model):
         remedies.append(f'propensity="{"entropy" if analysis.estimand == TARGET else "cbps"}"')
-    if analysis.max_weight is not None:
+    if count_capped(fitted):
         remedies.append("a higher max_weight=")
     if analysis.truncate:
         remedies.append("less truncation")

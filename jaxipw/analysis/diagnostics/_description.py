@@ -188,8 +188,8 @@ def _variance(fitted: Fitted) -> str:
         variance = f"by default corrected for the estimated {' and '.join(estimated)}"
     else:
         variance = "with the weights fixed, so corrected and naive are the same"
-    if clusters := fitted.subjects.n_clusters:
-        variance += f", over {clusters:,} clusters of {fitted.subjects.columns['cluster']}"
+    if fitted.subjects.cluster is not None:
+        variance += f", over {fitted.n_units:,} clusters of {fitted.subjects.columns['cluster']}"
     return variance
 
 
@@ -266,8 +266,8 @@ def _warnings(fitted: Fitted) -> Iterator[str]:
 def small_study_advice(fitted: Fitted) -> Iterator[str]:
     subjects, weight = fitted.subjects, fitted.weighting.weight
     reasons = []
-    if 0 < subjects.n_clusters < _CLUSTERS:
-        reasons.append(count(subjects.n_clusters, "cluster"))
+    if subjects.cluster is not None and fitted.n_units < _CLUSTERS:
+        reasons.append(count(fitted.n_units, "cluster"))
     sizes = np.bincount(subjects.arm, weight) ** 2 / np.bincount(subjects.arm, weight**2)
     if sizes.min() < _EFFECTIVE_SIZE:
         reasons.append(f"an effective size of {sizes.min():.0f} in an arm")
@@ -275,7 +275,8 @@ def small_study_advice(fitted: Fitted) -> Iterator[str]:
     if (n := np.count_nonzero(subjects.sample.has_weight)) < _SUBJECTS_FOR_A_PARAMETER * parameters:
         reasons.append(f"{n / parameters:.0f} subjects for each parameter of the propensity model")
     if reasons:
+        remedy = "the bootstrap" if fitted.data.analysis.may_jump else 'variance="jackknife"'
         yield (
             f"With {' and '.join(reasons)}, the default intervals tend to be too short. "
-            'Use variance="jackknife".'
+            f"Use {remedy}."
         )

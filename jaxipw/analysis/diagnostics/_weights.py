@@ -14,6 +14,7 @@ from jaxipw.models import TARGET, Constant, Status, WeightModel, is_built_in, ti
 
 _LOW_PROPENSITY = 0.01
 _FEW_CLUSTERS = 20
+_MANY_CAPPED = 0.1
 _SCALE_OFF = 1.25  # the factor by which an arm's weights may miss the population's size
 # The arms that each estimand fills in with other people. Those of bounded weights fill in none.
 _WEIGHTED_UP: dict[Estimand, slice] = {
@@ -82,8 +83,8 @@ def weight_warnings(fitted: Fitted) -> Iterator[str]:
             )
         if subjects.cluster is not None and np.ptp(subjects.cluster[own > 0]) == 0:
             yield f"Arm {label!r} lies within one cluster, so its standard errors mean nothing."
-    if 0 < subjects.n_clusters < _FEW_CLUSTERS:
-        yield f"With only {subjects.n_clusters} clusters, standard errors tend to be too small."
+    if subjects.cluster is not None and fitted.n_units < _FEW_CLUSTERS:
+        yield f"With only {fitted.n_units} clusters, standard errors tend to be too small."
     yield from _method_warnings(fitted)
 
 
@@ -100,11 +101,16 @@ def _method_warnings(fitted: Fitted) -> Iterator[str]:
                 else "Compare them with those of a parametric model."
             )
         )
-    if (capped := count_capped(fitted)) > np.count_nonzero(fitted.weighting.weight) / 2:
-        yield (
-            f"max_weight={analysis.max_weight:g} lowers the weights of most subjects ({capped:,}), "
-            "so much of the confounding is left. Raise it."
+    if analysis.max_weight is not None:
+        shares = np.bincount(subjects.arm, _is_capped(fitted)) / np.bincount(
+            subjects.arm, fitted.weighting.weight > 0
         )
+        if shares.max() > _MANY_CAPPED:
+            yield (
+                f"max_weight={analysis.max_weight:g} lowers {shares.max():.0%} of the weights in "
+                f"arm {subjects.arms[shares.argmax()]!r}, which can bring back much of the "
+                "confounding. Look at the balance, and at the mean weight, which sets the scale."
+            )
     if not isinstance(model, WeightModel) or is_built_in(model):
         return
     if analysis.estimand in ("att", "atc"):
@@ -174,7 +180,9 @@ def count_truncated(fitted: Fitted) -> int:
 
 
 def count_capped(fitted: Fitted) -> int:
-    if (cap := fitted.data.analysis.max_weight) is None:
-        return 0
-    weight = fitted.weighting.weight
-    return int(np.count_nonzero((fitted.weighting.factor[: len(weight)] >= cap) & (weight > 0)))
+    return 0 if fitted.data.analysis.max_weight is None else int(_is_capped(fitted).sum())
+
+
+def _is_capped(fitted: Fitted) -> Bool[np.ndarray, " subject"]:
+    weight, cap = fitted.weighting.weight, fitted.data.analysis.max_weight
+    return (fitted.weighting.factor[: len(weight)] >= cap) & (weight > 0)

@@ -60,8 +60,10 @@ def fit_causes(
         weight=weighting.weight if present.all() else weighting.weight[present]
     )
     if not spells.weight.all():  # a tilt leaves some in the models, but out of the curves
-        spells = spells.with_weight()
+        spells, every_event = spells.with_weight(), calendar.event_times
         calendar = time_axis(spells, n_arms, follow_up.ties)
+        if cohort.is_doubly_robust:  # whose hazard models move at their events too
+            calendar = calendar._replace(event_times=every_event)
     hazards, at_limit, warnings, censoring_weight = fit_hazard_models(
         cohort, cox_designs, subjects.arms, follow_up.causes
     )

@@ -136,6 +136,14 @@ class Fitted:
         return np.concatenate(found)
 
     @property
+    def n_units(self) -> int:
+        """The clusters, or else subjects, on which the curves rest. A tilt may leave some out."""
+        cluster, has_weight = self.subjects.cluster, self.weighting.weight > 0
+        return int(
+            np.count_nonzero(has_weight if cluster is None else np.bincount(cluster, has_weight))
+        )
+
+    @property
     def sizes(self) -> tuple[int, int, int]:
         """The numbers in the sample, of rows of the timeline and of slots, before padding."""
         n_subjects = len(self.subjects.sample.arm)

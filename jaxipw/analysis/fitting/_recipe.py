@@ -114,9 +114,9 @@ def _on_input(subjects: Subjects, mask: Bool[np.ndarray, " subject"]) -> Bool[np
 
 
 def _require_same_row(analysis: Analysis, subjects: Subjects, whole: Subjects) -> None:
-    names, tilt = subjects.design.names, analysis.estimand
-    if isinstance(tilt, OwnTilt) and tilt.reads_row and names != whole.design.names:
-        lost = [name for name in whole.design.names if name not in names]
+    design, tilt = subjects.design, analysis.estimand
+    lost = design.dropped or [name for name in whole.design.names if name not in design.names]
+    if isinstance(tilt, OwnTilt) and tilt.reads_row and lost:
         raise InputError(
             f"The estimand reads x by position, but these subjects' design lacks {listing(lost)}, "
             "so the positions have moved. Leave that out of covariates, or group its levels."

@@ -250,8 +250,8 @@ class Jackknife:
 
     @property
     def df(self) -> int:
-        """A target's rows add none, since they may hold little of the variance."""
-        return min(int(np.count_nonzero(~self._refits.failed)), self.fitted.subjects.n_units) - 1
+        """Units that are in the models alone add none, since they may hold little variance."""
+        return min(int(np.count_nonzero(~self._refits.failed)), self.fitted.n_units) - 1
 
     def start_curves(self, quantity: Quantity) -> Callable[[], Distinct]:
         return lambda: Distinct.of_cells(*self.moments(quantity)[:2])
@@ -306,6 +306,12 @@ class Jackknife:
             warn(
                 f"With over {MOST_UNITS:,} units, the jackknife leaves out {GROUPS:,} random "
                 f"groups of them in turn. They are drawn with seed {self.seed}."
+            )
+        if fitted.data.analysis.may_jump and fitted.data.estimates_propensity:
+            warn(
+                "The estimand seems to have a step in the scores. Those near it cross it in many "
+                "refits, which can inflate the jackknife's errors severalfold. Use the bootstrap, "
+                "or trim=."
             )
         cause = "an arm is then empty, or a model is separated or does not converge"
         self._report(refits, refits.failed, refits.failed, cause)
