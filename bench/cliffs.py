@@ -2,9 +2,10 @@
 
 from functools import partial
 
+import jaxipw
 from bench.harness import jobs
 from bench.harness.data import TIMES, cohort, covariates_of
-from bench.harness.report import Findings, Table, duration
+from bench.harness.report import Findings, Table, Unavailable, duration
 from bench.harness.timing import race, timed
 
 
@@ -26,6 +27,8 @@ def options(quick: bool) -> Findings:
 
 
 def quantiles(quick: bool) -> Findings:
+    if not hasattr(jaxipw.Fit, "quantile"):
+        raise Unavailable("this commit has no quantiles")
     frame = cohort(400 if quick else 2_000, informative=True)
     names, rows = covariates_of(frame), []
     robust = {"method": "doubly-robust", "outcome": names}

@@ -15,7 +15,7 @@ import numpy as np
 
 from bench.harness.programs import Program, programs_of
 from bench.harness.report import Findings, Table, Unavailable, at_most
-from jaxipw._backend import pinned_settings
+from jaxipw._backend import pinned_settings, replicate_options
 from jaxipw.cli._gpu import jobs
 
 # NVIDIA's published figures for the card with 80 GB, under the names that XLA gives them.
@@ -76,11 +76,12 @@ def _device() -> Any:
 
 def _form(program: Program) -> dict[str, Any]:
     there = jax.sharding.SingleDeviceSharding(_device())
+    options = replicate_options("gpu", 1, False)  # which are those of any program there
     with pinned_settings():
         shapes = [
             jax.ShapeDtypeStruct(np.shape(x), x.dtype, sharding=there) for x in program.arrays
         ]
-        compiled = jax.jit(program.function).lower(*shapes).compile()
+        compiled = jax.jit(program.function).lower(*shapes).compile(options)
     text, memory = compiled.as_text(), compiled.memory_analysis()
     parts = dict(re.findall(r"^(?:ENTRY )?%?([\w.-]+) \(.*\{\n((?:.*\n)*?)\}", text, re.MULTILINE))
     steps = [0]

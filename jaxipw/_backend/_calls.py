@@ -60,6 +60,8 @@ _OPTIMISED = {"xla_backend_optimization_level": 2} | _WIDE  # the third level ga
 _QUICK_GENERATOR = (
     {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version_info__ < (0, 11) else {}
 )
+# Triton cannot tile some thin products of 64-bit matrices, and the compilation then fails.
+_ON_GPU: CompilerOptions = {"xla_gpu_enable_triton_gemm": False}
 
 # JAX remembers a trace only once it is complete, so threads that start together must take turns.
 _tracing = threading.RLock()
@@ -144,7 +146,7 @@ def default_device() -> Any:
 
 def _compiler_options(platform: str, rows: int, is_quick: bool) -> CompilerOptions:
     if platform != "cpu":
-        return {}
+        return _ON_GPU if platform == "gpu" else {}
     effort = _UNOPTIMISED | _QUICK_GENERATOR if is_quick else _OPTIMISED
     return effort | (_ONE_THREAD if rows <= _ONE_THREAD_ENOUGH else _FRUGAL)
 
@@ -152,7 +154,7 @@ def _compiler_options(platform: str, rows: int, is_quick: bool) -> CompilerOptio
 def replicate_options(platform: str, chunk: int, is_long: bool) -> CompilerOptions:
     """For a chunk of replicates. Several fit in one only if they are small, and fill the cores."""
     if platform != "cpu":
-        return {}
+        return _ON_GPU if platform == "gpu" else {}
     return _OPTIMISED | (_ONE_THREAD if chunk > 1 else {}) | (_QUICK_GENERATOR if is_long else {})
 
 
