@@ -27,6 +27,7 @@ BENCHMARKS = (
     "repeated",
     "censoring",
     "multistate",
+    "strategies",
     "cliffs",
     "growth",
     "grid",

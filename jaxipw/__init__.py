@@ -8,9 +8,19 @@ from jaxipw._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxipw import core, datasets, plots, propensity, simulation
-    from jaxipw.analysis import Fit, MultistateFit, fit, fit_multistate, fit_subgroups, pool
+    from jaxipw.analysis import (
+        Fit,
+        MultistateFit,
+        StrategyFit,
+        fit,
+        fit_multistate,
+        fit_strategies,
+        fit_subgroups,
+        pool,
+    )
     from jaxipw.core import Cohort
     from jaxipw.files import read_table
+    from jaxipw.inputs import start_within
     from jaxipw.models import PropensityModel, WeightModel
     from jaxipw.simulation import simulate
 
@@ -22,11 +32,13 @@ __all__ = [
     "JaxipwWarning",
     "MultistateFit",
     "PropensityModel",
+    "StrategyFit",
     "WeightModel",
     "core",
     "datasets",
     "fit",
     "fit_multistate",
+    "fit_strategies",
     "fit_subgroups",
     "plots",
     "pool",
@@ -34,6 +46,7 @@ __all__ = [
     "read_table",
     "simulate",
     "simulation",
+    "start_within",
 ]
 
 # Names load on first use, so that `jaxipw --help` waits for neither JAX nor pandas.
@@ -42,13 +55,16 @@ _HOMES = {
     "Fit": "analysis",
     "MultistateFit": "analysis",
     "PropensityModel": "propensity",
+    "StrategyFit": "analysis",
     "WeightModel": "propensity",
     "fit": "analysis",
     "fit_multistate": "analysis",
+    "fit_strategies": "analysis",
     "fit_subgroups": "analysis",
     "pool": "analysis",
     "read_table": "files",
     "simulate": "simulation",
+    "start_within": "inputs",
 }
 
 

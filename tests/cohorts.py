@@ -10,6 +10,17 @@ import jaxipw
 
 ROLES = {"time": "T", "event": "E", "treatment": "A"}
 STAYS = {"id": "id", "start": "start", "stop": "stop", "state": "state", "event": "to"}
+VISITS = {
+    "id": "patient",
+    "start": "start",
+    "stop": "stop",
+    "event": "event",
+    "censored": "none",
+    "treatment": "treated",
+    "covariates": "marker + age",
+    "censoring": "marker",
+    "strategies": {"never": 0, "early": jaxipw.start_within(3, 1)},
+}
 TIMES = [0.4, 1.0, 2.0]
 
 
@@ -68,6 +79,11 @@ def fit_states(data, **options):
     defaults = {"treatment": "A", "covariates": ["x", "z"], "censored": "censored"}
     with unwarned():
         return jaxipw.fit_multistate(data, **STAYS | defaults | options)
+
+
+def fit_strategies(rows, **options):
+    with unwarned():
+        return jaxipw.fit_strategies(rows, **VISITS | options)
 
 
 def small_study():

@@ -51,5 +51,6 @@ def compare(name: str, revision: str, other: Path, rounds: int, quick: bool) -> 
         [
             {"Time": what} | beside(revision, *map(statistics.median, each.values()))
             for what, each in seconds.items()
+            if all(each.values())  # an older revision may lack a job
         ]
     )

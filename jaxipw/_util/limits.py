@@ -17,6 +17,7 @@ MAX_FEATURES = 2_000  # columns of one design matrix
 MAX_PARAMETERS = 5_000  # of the propensity model, whose Jacobian has their square
 MAX_DESIGN_CELLS = 1_000_000_000  # subjects times features, parameters or transitions: 8 GB
 MAX_INFLUENCE_CELLS = 250_000_000  # subjects times requested estimates: 2 GB
+MAX_PERIODS = 30_000_000  # rows of all trials and strategies, before any clone leaves
 MAX_LISTED = 100_000  # labels, names or settings in one argument
 MAX_TIMES = 20_000_000  # named in one call
 MAX_TABLE_ROWS = 250_000_000

@@ -121,6 +121,13 @@ $data
 >>> roles = {name: name for name in ["id", "start", "stop", "state", "event"]}
 >>> options = dict(censored="censored", treatment="hormon", covariates="age + nodes")
 >>> fit = jaxipw.fit_multistate(stays, **roles, **options)""",
+    "strategies": """\
+>>> import jaxipw
+>>> roles = dict(id="patient", start="start", stop="stop", event="event", censored="none")
+>>> models = dict(treatment="treated", covariates="marker + age", censoring="marker")
+>>> strategies = {"never": 0, "early": jaxipw.start_within(3, 1)}
+>>> rows = jaxipw.datasets.visits()
+>>> fit = jaxipw.fit_strategies(rows, **roles, **models, strategies=strategies)""",
     "cohort": """\
 >>> import jax, jax.numpy as jnp
 >>> from jaxipw import Cohort, core

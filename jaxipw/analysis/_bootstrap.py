@@ -200,7 +200,7 @@ class _Resampled(Summarised):
 
     def _summary(self) -> Summary:
         run = self._replicates
-        units = "clusters" if run.fitted.subjects.n_clusters else "subjects"
+        units = "clusters" if "cluster" in run.fitted.subjects.columns else "subjects"
         facts = {
             "Replicates": f"{run.count:,}, of which {self.n_failed:,} failed",
             "Resampling": f"{run.scheme} weights on {units}, seed {run.seed}",

@@ -1,11 +1,11 @@
 """The figures that every result can draw. matplotlib is imported when one is first asked for."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from jaxipw._util.manual import documented
-from jaxipw.analysis.diagnostics import balance_table
 from jaxipw.analysis.tables import FitCollection, Settings
 
 if TYPE_CHECKING:
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 class Drawn:
     _samples: FitCollection
+    balance: Callable[..., pd.DataFrame]
 
     @documented
     def plot(
@@ -167,7 +168,7 @@ class Drawn:
         from jaxipw import plots
         from jaxipw.analysis.report import with_subgroups_named
 
-        table = self._samples.described(balance_table) if table is None else table
+        table = self.balance() if table is None else table
         if isinstance(table, pd.DataFrame):
             table = with_subgroups_named(table, self._samples)
         return plots.balance(table, threshold=threshold, figsize=figsize, ax=ax)

@@ -1,17 +1,24 @@
-"""The three ways to fit: from a table, through checked columns and weights, to a result."""
+"""The ways to fit: from a table, through checked columns and weights, to a result."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 from jaxipw._util.errors import one_of, warn
 from jaxipw._util.manual import documented
-from jaxipw.analysis._fits import Fit, MultistateFit
+from jaxipw.analysis._fits import Fit, MultistateFit, StrategyFit
 from jaxipw.analysis._subgroups import Subgroups
 from jaxipw.analysis.diagnostics import examined
-from jaxipw.analysis.fitting import Fitted, Reader, Recipe, fit_causes, fit_states
+from jaxipw.analysis.fitting import (
+    Fitted,
+    Reader,
+    Recipe,
+    fit_causes,
+    fit_states,
+    strategy_analysis,
+)
 from jaxipw.analysis.tables import FitCollection, in_each_subgroup
-from jaxipw.inputs import read_stays, read_subgroups, read_subjects
+from jaxipw.inputs import read_clones, read_periods, read_stays, read_subgroups, read_subjects
 from jaxipw.models import CrossFit, PropensityModel, WeightModel
 
 Covariates = str | Sequence[Hashable] | None
@@ -263,3 +270,81 @@ def fit_multistate(
     )
     recipe = Recipe(covariates, propensity, estimand, "aalen-johansen", truncate, max_weight, trim)
     return MultistateFit(examined(fit_states(*recipe.applied(read), clock)))
+
+
+@documented
+def fit_strategies(
+    data: Any,
+    *,
+    id: Hashable,
+    start: Hashable,
+    stop: Hashable | None = None,
+    event: Hashable,
+    treatment: Hashable,
+    strategies: Mapping[Any, Any],
+    covariates: Covariates = None,
+    every: Any = None,
+    before: Any = None,
+    censoring: Covariates = None,
+    eligible: Hashable | None = None,
+    max_weight: float | None = None,
+    method: str = "aalen-johansen",
+    censored: Any = 0,
+    reference: Any = None,
+    propensity: str | PropensityModel = "logistic",
+    sampling_weights: Hashable | None = None,
+    cluster: Hashable | None = None,
+    missing: str = "raise",
+) -> StrategyFit:
+    """Estimate each cause's cumulative incidence had everyone followed each treatment strategy.
+
+    Each subject is cloned into every strategy, censored when they leave it, and weighted by the
+    inverse of their chance of having followed it so far. The options not listed are those of `fit`.
+
+    Args:
+        data: A table with contiguous rows for each subject, in any order. In each, the covariates
+            and then the treatment are those at its start, and any event is at its stop.
+        id: The column that identifies the subject.
+        start: The column of numbers or dates at which the rows start. A subject's clock starts at
+            their first row.
+        stop: That at which they end. Without it, each row lasts one period.
+        event: The column of causes, with a `censored` value in every row that ends without one.
+        treatment: The column of the treatment in each row.
+        strategies: The arms, of which the first is the reference. Each is a treatment to take
+            always, the result of `start_within`, or a function that takes the rows as a pandas
+            frame and returns the treatment required in each, or a missing value for a free choice.
+        covariates: The confounders of each decision. They may include `start`.
+        every: The time between decisions, at which to cut rows that are irregular.
+        before: The treatment that everyone had before their first row, if there is one.
+        censoring: Covariates of a logistic model of loss to follow-up, by which to weight.
+        eligible: A column that marks the rows which open a trial. By default, first rows do.
+        max_weight: Lower every weight that is above this to it.
+        method: "aalen-johansen" or "nelson-aalen".
+
+    Returns:
+        A `StrategyFit`, which has the tables and figures of a `Fit`, and `adherence`.
+
+    Examples:
+        $strategies
+        >>> fit.contrast([24]).iloc[:, :6].round(3)
+             arm reference        cause  time  estimate     se
+        0  early     never        death  24.0    -0.006  0.022
+        1  early     never  progression  24.0    -0.108  0.026
+    """
+    periods = read_periods(
+        data,
+        {"id": id, "start": start, "event": event, "treatment": treatment},
+        {
+            "stop": stop,
+            "eligible": eligible,
+            "sampling_weights": sampling_weights,
+            "cluster": cluster,
+        },
+        {"covariates": covariates, "censoring": censoring},
+        censored=censored,
+        every=every,
+        missing=missing,
+    )
+    subjects, follow_up = read_clones(data, periods, strategies, before, reference)
+    analysis = strategy_analysis(subjects, propensity, method, max_weight)
+    return StrategyFit(examined(fit_causes(subjects, follow_up, analysis)))

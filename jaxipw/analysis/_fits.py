@@ -12,9 +12,17 @@ from jaxipw._util.progress import waiting
 from jaxipw.analysis._bootstrap import Bootstrap, MultistateBootstrap
 from jaxipw.analysis._causes_and_states import OfCauses, OfStates
 from jaxipw.analysis._result import Result
+from jaxipw.analysis._strategies import OfStrategies
 from jaxipw.analysis.diagnostics import count_truncated
 from jaxipw.analysis.fitting import Fitted
-from jaxipw.analysis.tables import FitCollection, influence_frame, score_frame, weight_series
+from jaxipw.analysis.tables import (
+    FitCollection,
+    clone_frame,
+    influence_frame,
+    score_frame,
+    treatment_scores,
+    weight_series,
+)
 from jaxipw.analysis.variance import Replicates
 from jaxipw.core import Cohort, Histories, stackable
 from jaxipw.replicates import Resources
@@ -145,3 +153,23 @@ class MultistateFit(_OneFit[MultistateBootstrap], OfStates):
     def cohort(self) -> Histories:
         """The data for `jaxipw.core`, which with `theta` gives this fit's curves."""
         return cast(Histories, self._fitted.view().cohort)
+
+
+class StrategyFit(Fit, OfStrategies):
+    """Curves under treatment strategies. Make one with `jaxipw.fit_strategies`.
+
+    It is used as a `Fit` is, with the strategies as its arms.
+    """
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """The rows of the clones, with `arm`, `id`, `trial`, `start`, `stop`, `cause` and `weight`.
+
+        `trial` is when the trial began on the subject's clock, and the next two are on the trial's.
+        """
+        return clone_frame(self._fitted)
+
+    @property
+    def propensity_scores(self) -> pd.DataFrame:
+        """Each subject's probability of each treatment at each decision time."""
+        return treatment_scores(self._fitted)

@@ -12,8 +12,9 @@ from jaxipw._util.limits import bounded
 from jaxipw._util.manual import documented
 from jaxipw._util.text import count, listing, show
 from jaxipw.analysis._causes_and_states import OfCauses, OfStates
-from jaxipw.analysis._fits import Fit, MultistateFit
+from jaxipw.analysis._fits import Fit, MultistateFit, StrategyFit
 from jaxipw.analysis._result import Result
+from jaxipw.analysis._strategies import OfStrategies
 from jaxipw.analysis._subgroups import Subgroups
 from jaxipw.analysis.diagnostics import subject_counts
 from jaxipw.analysis.fitting import Fitted
@@ -29,7 +30,7 @@ from jaxipw.inputs import Subjects
 
 _ROLES = (
     *("time", "id", "start", "stop", "state", "event", "treatment", "entry", "cluster"),
-    *("sampling_weights", "known_weights", "known_propensity"),
+    *("sampling_weights", "known_weights", "known_propensity", "eligible"),
 )
 _LEAST_SHARED_TIMES = 0.1
 
@@ -47,6 +48,10 @@ class _Pooled(Result):
 
 class PooledFit(_Pooled, OfCauses):
     """The tables and figures of a `Fit`, pooled over imputations. Make one with `jaxipw.pool`."""
+
+
+class PooledStrategyFit(PooledFit, OfStrategies):
+    """Those of a `StrategyFit`, pooled over imputations. Make one with `jaxipw.pool`."""
 
 
 class PooledMultistateFit(_Pooled, OfStates):
@@ -110,6 +115,7 @@ def pool(fits: Iterable[Any]) -> PooledFit | PooledMultistateFit | PooledSubgrou
     if isinstance(given[0], Subgroups):
         return PooledSubgroups(_of_subgroups(each))
     kind = PooledFit if isinstance(given[0], Fit) else PooledMultistateFit
+    kind = PooledStrategyFit if isinstance(given[0], StrategyFit) else kind
     return kind(given, _notes(tuple(one.first for one in each)))
 
 
@@ -142,8 +148,8 @@ def _checked(fits: Any) -> tuple[Any, ...]:
     for number, each in enumerate(given, 1):
         if not isinstance(each, Fit | MultistateFit | Subgroups) or type(each) is PooledSubgroups:
             raise InputError(
-                "pool takes the results of fit, fit_subgroups or fit_multistate, but item "
-                f"{number} is of type {type(each).__name__}."
+                "pool takes the results of fit, fit_subgroups, fit_multistate or fit_strategies, "
+                f"but item {number} is of type {type(each).__name__}."
             )
     if len(given) < 2:
         raise InputError(f"pool needs the fits of at least 2 imputations, but has {len(given)}.")
@@ -197,6 +203,8 @@ def _settings(samples: FitCollection) -> Iterator[tuple[str, Any]]:
         "their kind",
         f"clock={data.clock!r}" if isinstance(data, Histories) else "competing risks",
     )
+    protocol = subjects.protocol
+    yield "their strategies", protocol and (protocol.rules, protocol.before, protocol.periods.every)
     yield "the column of subgroups", show(samples.by)
     for role in _ROLES:
         yield f"the {role} column", show(subjects.columns.get(role))
@@ -214,6 +222,7 @@ def _settings(samples: FitCollection) -> Iterator[tuple[str, Any]]:
     yield "trim", analysis.trim
     yield "max_weight", analysis.max_weight
     designs = {"covariates": subjects.design} | fitted.cox_designs
+    designs = designs if protocol is None else protocol.periods.designs
     for option in ("covariates", "censoring", "outcome"):
         terms = sorted(designs[option].makings.terms) if option in designs else None
         yield f"the terms of {option}", "none" if terms is None else " + ".join(terms) or "1"
@@ -230,7 +239,7 @@ def _target(subjects: Subjects) -> Any:
 
 def _notes(fits: Imputations) -> tuple[str, ...]:
     first, *others = fits
-    sizes, times = [subject_counts(x)[0] for x in fits], [np.sort(x.spells.exit) for x in fits]
+    sizes, times = [subject_counts(x)[0] for x in fits], [np.sort(_ends(x)) for x in fits]
     differ = [not np.array_equal(times[0], other) for other in times]
     if first.data.analysis.trim is not None and (min(sizes) < max(sizes) or any(differ)):
         return ("Each imputation is trimmed by its own scores, so their subjects differ.",)
@@ -251,6 +260,12 @@ def _notes(fits: Imputations) -> tuple[str, ...]:
         return ()
     warn(warning)
     return (warning,)
+
+
+def _ends(fitted: Fitted) -> np.ndarray:
+    """Those of clones may rest on imputed values, so with strategies they are the people's."""
+    protocol = fitted.subjects.protocol
+    return fitted.spells.exit if protocol is None else protocol.periods.stop
 
 
 def _is_same(first: Fitted, other: Fitted) -> bool:

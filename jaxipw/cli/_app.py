@@ -9,7 +9,7 @@ import typer
 
 import jaxipw
 from jaxipw.cli._demo import demo
-from jaxipw.cli._fit import fit, fit_multistate
+from jaxipw.cli._fit import fit, fit_multistate, fit_strategies
 from jaxipw.cli._flags import StrictCommand, with_groups
 from jaxipw.cli._gpu import check_gpu
 from jaxipw.cli._simulate import simulate
@@ -22,7 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (fit, fit_multistate, simulate, demo, check_gpu):
+for _command in (fit, fit_multistate, fit_strategies, simulate, demo, check_gpu):
     app.command(cls=StrictCommand)(with_groups(_command))
 
 

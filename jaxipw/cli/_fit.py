@@ -1,4 +1,4 @@
-"""`jaxipw fit` and `jaxipw fit-multistate`."""
+"""`jaxipw fit`, `jaxipw fit-multistate` and `jaxipw fit-strategies`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
@@ -19,15 +19,26 @@ from jaxipw.cli._flags import (
     number_list,
     refuse,
 )
-from jaxipw.cli._model_flags import HazardFlags, PropensityFlags, WeightingFlags, model
+from jaxipw.cli._model_flags import (
+    ColumnFlags,
+    HazardFlags,
+    ModelFlags,
+    PropensityFlags,
+    WeightingFlags,
+    model,
+)
 from jaxipw.cli._output import OutputFlags, check_file
 from jaxipw.cli._reporter import Reporter, ReportRequest, competing_risks_tables, contents_of
+from jaxipw.cli._strategy_flags import ProtocolFlags
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 CausesCurve = Literal["cif", "survival", "cumulative_hazard", "time_lost"]
 StatesCurve = Literal["occupation", "cumulative_hazard", "time_in_state"]
+CausesFlag = Annotated[
+    CausesCurve, estimates("NAME", "What to print: cif, survival, cumulative_hazard or time_lost.")
+]
 ImputationFlag = Annotated[
     str | None, column("Which imputed data set a row is in. Each is fitted, and they are pooled.")
 ]
@@ -43,10 +54,7 @@ def fit(
     imputation: ImputationFlag = None,
     models: PropensityFlags,
     hazards: HazardFlags,
-    of: Annotated[
-        CausesCurve,
-        estimates("NAME", "What to print: cif, survival, cumulative_hazard or time_lost."),
-    ] = "cif",
+    of: CausesFlag = "cif",
     inference: InferenceFlags,
     extras: ExtraFlags,
     of_causes: CauseFlags,
@@ -56,10 +64,6 @@ def fit(
     source: SourceFlags,
 ) -> None:
     """Estimate each cause's cumulative incidence had everyone been given each treatment."""
-    if output.out is None and "cif" not in (of_causes.test or ()):
-        refuse("without --test cif", horizon=of_causes.horizon)
-    if output.out is None and page.report is None and not of_causes.hazard_ratio:
-        refuse("without --hazard-ratio", ties=of_causes.ties)
     request = ReportRequest(inference, of, extras, of_causes, figures, page, by, imputation)
     keywords = given(time=time, event=event, entry=entry)
     keywords |= hazards.keywords() | weighting.keywords(models)
@@ -103,6 +107,36 @@ def fit_multistate(
     _deliver("fit_multistate", keywords, request, contents, output, source)
 
 
+def fit_strategies(
+    *,
+    id: Annotated[str, column("The subject.")],
+    start: Annotated[str, column("The time or date at which a row begins.")],
+    stop: Annotated[
+        str | None, column("That at which it ends; by default after one period.")
+    ] = None,
+    event: Annotated[str, column("The cause at its end, or a censored value.")],
+    columns: ColumnFlags,
+    imputation: ImputationFlag = None,
+    protocol: ProtocolFlags,
+    models: ModelFlags,
+    of: CausesFlag = "cif",
+    inference: InferenceFlags,
+    extras: ExtraFlags,
+    of_causes: CauseFlags,
+    figures: FigureFlags,
+    output: OutputFlags,
+    page: PageFlags,
+    source: SourceFlags,
+) -> None:
+    """Estimate each cause's cumulative incidence under strategies of treatment over time."""
+    request = ReportRequest(inference, of, extras, of_causes, figures, page, None, imputation)
+    keywords = given(id=id, start=start, stop=stop, event=event) | columns.columns()
+    keywords |= protocol.keywords() | models.keywords()
+    tables = competing_risks_tables(request, keywords)
+    contents = contents_of(request, get_args(CausesCurve), keywords, tables)
+    _deliver("fit_strategies", keywords, request, contents, output, source)
+
+
 def _deliver(
     function: str,
     keywords: dict[str, Any],
@@ -138,7 +172,11 @@ def _deliver(
 def _check(request: ReportRequest, output: OutputFlags) -> None:
     """Refuse the flags that the others would leave without effect."""
     inference, extras = request.inference, request.extras
-    has_report = request.page.report is not None
+    has_report, of_causes = request.page.report is not None, request.of_causes
+    if output.out is None and "cif" not in (of_causes.test or ()):
+        refuse("without --test cif", horizon=of_causes.horizon)
+    if output.out is None and not has_report and not of_causes.hazard_ratio:
+        refuse("without --hazard-ratio", ties=of_causes.ties)
     output.check(has_report)
     request.figures.check(output.out is not None, has_report)
     if output.is_one_table:
@@ -184,5 +222,5 @@ def _described(frame: "DataFrame", request: ReportRequest, keywords: dict[str, A
 
     if not (names := request.extras.baseline_column):
         return None
-    names = [*names, *given(id=keywords.get("id")).values()]
+    names = [*names, *([keywords["id"]] if "state" in keywords else [])]
     return frame[list(dict.fromkeys(Table(frame).find(x, "--baseline-column") for x in names))]

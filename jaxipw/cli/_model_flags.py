@@ -31,7 +31,7 @@ def _is_model(found: Any) -> bool:
 
 
 @dataclass(frozen=True)
-class PropensityFlags:
+class ModelFlags:
     propensity: Annotated[
         str | None,
         model(
@@ -44,22 +44,11 @@ class PropensityFlags:
     hidden: Annotated[int | None, model("N", "Units of neural-network; 4 by default.")] = None
     weight_decay: Annotated[float | None, model("X", "Of neural-network; 0.01 by default.")] = None
     network_seed: Annotated[int | None, model("N", "Of its starting weights; 0 by default.")] = None
-    estimand: Annotated[
-        str | None,
-        model("NAME", "ate (everyone; the default), att, atc, overlap, matching or FILE.py:NAME."),
-    ] = None
-    truncate: Annotated[
-        float | None, model("X", "Clip propensity scores to lie between X and 1 - X.")
-    ] = None
-    trim: Annotated[
-        float | None, model("X", "Leave out those with a score below X for any arm, and refit.")
-    ] = None
     max_weight: Annotated[float | None, model("X", "Cap the balancing weights at X.")] = None
 
     def __post_init__(self) -> None:
-        for name, choices in ("propensity", _MODELS), ("estimand", _ESTIMANDS):
-            if (value := getattr(self, name)) is not None and not names_a_file(value):
-                one_of(f"--{name}", value, choices)
+        if self.propensity is not None and not names_a_file(self.propensity):
+            one_of("--propensity", self.propensity, _MODELS)
         if self.propensity != "ridge":
             refuse("without --propensity ridge", penalty=self.penalty)
         if self.propensity != "neural-network":
@@ -69,10 +58,7 @@ class PropensityFlags:
             whole_number("--network-seed", self.network_seed, least=0)
 
     def keywords(self) -> dict[str, Any]:
-        is_own = self.estimand is not None and names_a_file(self.estimand)
-        estimand = function_at(self.estimand, "estimand") if is_own else self.estimand
-        limits = {name: getattr(self, name) for name in ("truncate", "trim", "max_weight")}
-        return given(propensity=self._model(), estimand=estimand, **limits)
+        return given(propensity=self._model(), max_weight=self.max_weight)
 
     def _model(self) -> Any:
         if self.propensity is not None and names_a_file(self.propensity):
@@ -88,8 +74,34 @@ class PropensityFlags:
 
 
 @dataclass(frozen=True)
-class WeightingFlags:
-    """The keywords that `fit` and `fit_multistate` have in common."""
+class PropensityFlags(ModelFlags):
+    """With those that are for a treatment at baseline."""
+
+    estimand: Annotated[
+        str | None,
+        model("NAME", "ate (everyone; the default), att, atc, overlap, matching or FILE.py:NAME."),
+    ] = None
+    truncate: Annotated[
+        float | None, model("X", "Clip propensity scores to lie between X and 1 - X.")
+    ] = None
+    trim: Annotated[
+        float | None, model("X", "Leave out those with a score below X for any arm, and refit.")
+    ] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.estimand is not None and not names_a_file(self.estimand):
+            one_of("--estimand", self.estimand, _ESTIMANDS)
+
+    def keywords(self) -> dict[str, Any]:
+        is_own = self.estimand is not None and names_a_file(self.estimand)
+        estimand = function_at(self.estimand, "estimand") if is_own else self.estimand
+        return super().keywords() | given(estimand=estimand, truncate=self.truncate, trim=self.trim)
+
+
+@dataclass(frozen=True)
+class ColumnFlags:
+    """The keywords that every kind of fit has."""
 
     treatment: Annotated[str, column("The arms.")]
     censored: Annotated[
@@ -102,10 +114,6 @@ class WeightingFlags:
     reference: Annotated[
         str | None, option("Columns", "VALUE", "The control arm; by default the first in order.")
     ] = None
-    known_propensity: Annotated[
-        str | None, column("True probabilities of the arm that is not the reference.")
-    ] = None
-    known_weights: Annotated[str | None, column("Balancing weights, treated as fixed.")] = None
     sampling_weights: Annotated[str | None, column("Survey weights, used in every model.")] = None
     cluster: Annotated[str | None, column("Groups of subjects who may be correlated.")] = None
     missing: Annotated[
@@ -120,6 +128,27 @@ class WeightingFlags:
         list[str] | None,
         model("COLUMN", "A confounder by its exact name, never evaluated. Repeatable."),
     ] = None
+
+    def __post_init__(self) -> None:
+        if self.nobody_censored:
+            refuse("with --nobody-censored", censored=self.censored)
+
+    def columns(self) -> dict[str, Any]:
+        return {
+            "covariates": covariates_of("covariates", self.covariates, self.covariate_column),
+            **given_in(self, "nobody_censored", "covariates", "covariate_column", "target_mean"),
+            **({"censored": None} if self.nobody_censored else {}),
+        }
+
+
+@dataclass(frozen=True)
+class WeightingFlags(ColumnFlags):
+    """With those that `fit` and `fit_multistate` have in common."""
+
+    known_propensity: Annotated[
+        str | None, column("True probabilities of the arm that is not the reference.")
+    ] = None
+    known_weights: Annotated[str | None, column("Balancing weights, treated as fixed.")] = None
     target: Annotated[
         str | None,
         model("FILE", "Standardise to the population whose covariates are in this file."),
@@ -132,8 +161,7 @@ class WeightingFlags:
     def __post_init__(self) -> None:
         if self.target is not None:
             refuse("beside --target", target_mean=self.target_mean)
-        if self.nobody_censored:
-            refuse("with --nobody-censored", censored=self.censored)
+        super().__post_init__()
 
     def keywords(self, models: PropensityFlags) -> dict[str, Any]:
         # The library cannot tell these flags from its own defaults, so it would not object.
@@ -143,13 +171,7 @@ class WeightingFlags:
             refuse("with --known-weights", estimand=models.estimand)
         if self.target is not None or self.target_mean:
             refuse("with a target, which is the population", estimand=models.estimand)
-        return {
-            "covariates": _covariates_of("covariates", self.covariates, self.covariate_column),
-            **given_in(self, "nobody_censored", "covariates", "covariate_column", "target_mean"),
-            **given(target=_means(self.target_mean)),
-            **({"censored": None} if self.nobody_censored else {}),
-            **models.keywords(),
-        }
+        return self.columns() | given(target=_means(self.target_mean)) | models.keywords()
 
 
 def _means(flags: list[str] | None) -> dict[str, float] | None:
@@ -184,12 +206,12 @@ class HazardFlags:
     def keywords(self) -> dict[str, Any]:
         return given(
             method=self.method,
-            censoring=_covariates_of("censoring", self.censoring, self.censoring_column),
-            outcome=_covariates_of("outcome", self.outcome, self.outcome_column),
+            censoring=covariates_of("censoring", self.censoring, self.censoring_column),
+            outcome=covariates_of("outcome", self.outcome, self.outcome_column),
         )
 
 
-def _covariates_of(
+def covariates_of(
     name: str, formula: str | None, columns: list[str] | None
 ) -> str | list[str] | None:
     """The covariates of one model, from whichever of its two flags was given."""

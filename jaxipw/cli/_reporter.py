@@ -158,6 +158,8 @@ class Reporter:
         import pandas as pd
 
         def of_fit(fit: Any) -> "DataFrame":
+            if hasattr(fit, "adherence"):  # whose weights are a table already
+                return fit.weights.set_index("arm")
             table = fit.weights.to_frame()
             if has_scores:
                 table = table.join(fit.propensity_scores.add_prefix("propensity_"))
@@ -311,6 +313,9 @@ def contents_of(
             "plot_overlap", wanted=has_scores, weighted=True, **request.figures.of_arms()
         ),
     }
+    if "strategies" in keywords:
+        tables["adherence"], figures["overlap"] = _call_fit("adherence"), None
+        figures["adherence"] = _call_fit("plot_adherence", **request.figures.of_arms())
     if request.by is not None:
         tables["interaction"] = lambda reporter: reporter.brief.interaction()
         figures["forest"] = methodcaller("plot_forest")

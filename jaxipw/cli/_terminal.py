@@ -24,7 +24,7 @@ _KEYWORDS = (
     "|method|truncate|cluster|entry|censoring|outcome|missing|clock|times|variance|level|transform"
     "|seed|scale|horizon|of|penalty|hidden|n|replicates|design|procedures|bootstrap|checkpoint"
     "|memory|devices|encoding|delimiter|decimal|thousands|sheet|by|colors|percent|xlim|ylim|xticks"
-    "|figsize|panels|ties|band|trim|target"
+    "|figsize|panels|ties|band|trim|target|every|before|eligible"
 )
 # These cannot be ordinary words, so they are replaced wherever they stand.
 _COMPOUNDS = (
@@ -59,6 +59,7 @@ _PHRASES = {
     ", as in data['end'] - data['start']": ", in a new column of the file",
     " Try jaxipw.propensity.check(model), and other starting values.": "",
     "The sheet option": "--sheet",
+    "use fit_strategies": "use jaxipw fit-strategies",
     "Give truth=": "Give --truth",
     ", as in [1, 5, 10]": ", as in 1,5,10",
     ", as in [0, 5, 10]": ", as in 0,5,10",

@@ -61,7 +61,7 @@ def ruled_out_by(quantity: Quantity, data: AnyCohort) -> str | None:
         return 'method="doubly-robust"'
     if not quantity.with_censoring and isinstance(data, Cohort) and data.censoring is not None:
         return "censoring="
-    if not quantity.with_entry and data.timeline.entry is not None:
+    if not quantity.with_entry and data.timeline.entry is not None and data.decisions is None:
         return "entry="
     return None
 

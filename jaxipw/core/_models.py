@@ -36,6 +36,9 @@ def with_factor(data: AnyData, factor: Any, population: Any = None) -> AnyData:
         known_weight=None,
         target_means=None,
         tilt_design=None,
+        decisions=None,
+        source=None,
+        continues=None,
         # The doubly robust estimator averages over a target's rows. No other has a use for them.
         in_target=data.in_target if has_target_rows else None,
         case_weight=data.case_weight if has_target_rows else data.sampled,

@@ -27,6 +27,7 @@ from jaxipw.models import (
     Equations,
     Hazard,
     Logistic,
+    RunningWeights,
     Treatment,
     TreatmentModel,
     Weights,
@@ -61,6 +62,11 @@ class TreatmentData:
     target_means: Float[Array, " feature"] | None = None
     # For a target's odds, the standardised design. For a user's tilt, that in the user's units.
     tilt_design: Float[Array, "feature subject"] | None = None
+    # For treatment strategies, as `RunningWeights` takes them. The subjects are then the rows of
+    # clones, and the people follow them as a target's rows would.
+    decisions: dict[str, tuple["TreatmentData", Int[Array, " row"]]] | None = None
+    source: Int[Array, "model subject"] | None = None
+    continues: Bool[Array, " subject"] | None = None
     # What `weighted` puts in place of the design and of any known scores or weights.
     factor: Float[Array, " subject"] | None = None
     population: Float[Array, " subject"] | None = None  # for the doubly robust estimator
@@ -120,8 +126,6 @@ class TreatmentData:
 class Rows(TreatmentData):
     timeline: Timeline
     subject: Int[Array, " row"] | None = None  # None: each subject is one row
-    # Shortcuts that treat the arms' estimates as independent, but for theta, ask for this.
-    arms_share_no_subject: bool = static(default=True)
     cox: dict[str, Hazard] = field(default_factory=dict)  # what `weighted` finds of any Cox models
     revision: Revision = static(default=LATEST)
 
@@ -430,6 +434,8 @@ def _censored_together(
 
 def treatment_model(data: TreatmentData, spare: Bool[Array, " feature"] | None = None) -> Weights:
     analysis, in_target = data.analysis, data.in_target
+    if data.decisions is not None:
+        return _of_clones(data)
     treatment = Treatment(
         model=analysis.running_model,
         estimand="ate" if analysis.estimand == TARGET else analysis.estimand,
@@ -453,3 +459,13 @@ def treatment_model(data: TreatmentData, spare: Bool[Array, " feature"] | None =
         parts["propensity"] = replace(treatment, case_weight=data.sampled)
         parts["target"] = Treatment(Logistic(), "att", 0.0, 2, *rows)
     return Weights(parts, in_target, analysis.max_weight)
+
+
+def _of_clones(data: Any) -> RunningWeights:
+    parts, owners = {}, {}
+    for name, (own, person) in data.decisions.items():
+        owners[name] = person
+        weight = own.case_weight * data.case_weight[person]
+        parts[name] = treatment_model(own.with_case_weight(weight)).parts["propensity"]
+    clones = owners, data.source, data.continues
+    return RunningWeights(parts, data.in_target, data.analysis.max_weight, *clones)

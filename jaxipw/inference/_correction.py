@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxipw._backend import combine, namespace
@@ -41,6 +40,7 @@ def has_identity(data: TreatmentData) -> bool:
     """Whether the likelihood identity holds, provided that the case weights are equal."""
     analysis = data.analysis
     is_plain = analysis.estimand == "ate" and not analysis.truncate and analysis.max_weight is None
+    is_plain = is_plain and data.decisions is None
     return is_plain and data.estimates_propensity and is_plain_likelihood(analysis.model)
 
 
@@ -53,23 +53,30 @@ def sensitivity(
     """At the fitted theta. Only a built-in linear model can do without the influence."""
     weights = treatment_model(data, spare)
     parts = weights.around(theta)  # which share no parameter, so each has its own influence
-    point, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, float), theta))
 
     def slopes_of(function: Callable[[PyTree], Array]) -> BySubject:
-        if all(is_built_in_linear(each.model) for each in parts):
-            return jax.jacfwd(lambda x: function(unravel(x)))(point).T
-        # A few parameters at a time, since each may have large workings.
-        _, push = jax.linearize(lambda x: function(unravel(x)), point)
-        return jax.lax.map(push, jnp.eye(len(point)), batch_size=8)
+        return jnp.concatenate([in_part(function, *each) for each in parts.items()])
 
-    inverses, influence = [each.inverse_jacobian() for each in parts], None
+    def in_part(function: Callable[[PyTree], Array], name: str, own: Equations) -> BySubject:
+        def moved(point: Array) -> Array:
+            return function(weights.with_part(theta, name, own.unravel(point)))
+
+        if is_built_in_linear(own.model):
+            return jax.jacfwd(moved)(own.start).T
+        # A few parameters at a time, since each may have large workings.
+        return jax.lax.map(
+            jax.linearize(moved, own.start)[1], jnp.eye(len(own.start)), batch_size=8
+        )
+
+    inverses, influence = {name: each.inverse_jacobian() for name, each in parts.items()}, None
     if with_influence:
-        influence = jnp.concatenate(list(map(Equations.influence, parts, inverses)))
-    form = covariance = (
-        parts[0].covariance(inverses[0]) if influence is None else influence @ influence.T
-    )
+        influence = jnp.concatenate(
+            [weights.by_subject(name, parts[name].influence(x)) for name, x in inverses.items()]
+        )
+    (first, *_), (inverse, *_) = parts.values(), inverses.values()
+    form = covariance = first.covariance(inverse) if influence is None else influence @ influence.T
     if len(parts) == 1:
-        form = covariance - (inverses[0] + inverses[0].T) * jnp.max(parts[0].share)
+        form = covariance - (inverse + inverse.T) * jnp.max(first.share)
     moves = data.is_doubly_robust and data.analysis.estimand not in (*BY_ARM, TARGET)
     of_population = slopes_of(weights.population) if moves else None
     return Sensitivity(slopes_of(weights.factor), influence, covariance, form, of_population)

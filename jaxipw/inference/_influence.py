@@ -145,8 +145,11 @@ def nudged(data: AnyData, nudge: Nudge, variance: Variance) -> AnyData:
 
 
 def arms_are_apart(quantity: Quantity, data: AnyCohort) -> bool:
-    """Whether, with theta held, no subject moves the values of two arms."""
-    return quantity.is_within_arm and data.arms_share_no_subject and not data.is_doubly_robust
+    """Whether, with theta held, no subject moves the values of two arms.
+
+    The arms may still share clusters, as the clones of one person do.
+    """
+    return quantity.is_within_arm and not data.is_doubly_robust
 
 
 Response = OfQuantity | OfFunction

@@ -17,7 +17,7 @@ from jaxipw.inputs._subjects import Subjects, positive
 
 Places = Int[np.ndarray, " subject"]
 
-_NOT_AT_BASELINE = "treatment", "time", "event", "start", "stop", "state"
+_NOT_AT_BASELINE = "treatment", "time", "event", "id", "start", "stop", "state"
 _MANY_VALUES = 20  # which two columns will not have in common, each as often, by chance
 
 

@@ -145,18 +145,21 @@ class Makings(NamedTuple):
     variables: dict[Hashable, Variable]  # the columns that they use
     every_level: Callable[[], Named]  # the design with no level left out
 
-    def first(self, n: int) -> "Makings":
-        """Of the first rows alone."""
+    def take(self, rows: slice | np.ndarray) -> "Makings":
         variables = {
-            name: replace(x, codes=x.codes[:n]) if isinstance(x, Labels) else x[:n]
+            name: replace(x, codes=x.codes[rows]) if isinstance(x, Labels) else x[rows]
             for name, x in self.variables.items()
         }
-        return Makings(self.terms, variables, partial(_first_rows, self.every_level, n))
+        return Makings(self.terms, variables, partial(_some_rows, self.every_level, rows))
 
 
-def _first_rows(make: Callable[[], Named], n: int) -> Named:
+def _some_rows(make: Callable[[], Named], rows: slice | np.ndarray) -> Named:
     names, columns = make()
-    return names, columns[:, :n]
+    return names, columns[:, rows]
+
+
+def _no_levels(size: int) -> Named:
+    return (), np.ones((0, size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,6 +184,16 @@ class DesignMatrix:
     _active: Mask | None = field(repr=False)
     stacked: "DesignMatrix | None" = field(default=None, repr=False)
     dropped: tuple[str, ...] = ()
+
+    @classmethod
+    def of_intercept(cls, size: int) -> "DesignMatrix":
+        makings, ones = Makings((), {}, partial(_no_levels, size)), np.broadcast_to(1.0, (1, size))
+        return cls((INTERCEPT,), ones, np.eye(1), np.eye(1), makings, None)
+
+    def take(self, rows: np.ndarray) -> "DesignMatrix":
+        """Of some rows that all have weight. Its maps are still those of the whole."""
+        columns, makings = self.columns.take(rows, axis=1), self.makings.take(rows)
+        return replace(self, columns=columns, makings=makings, _active=None)
 
     def has_basis_of(self, other: "DesignMatrix") -> bool:
         """Whether rows with the same values in both have the same features. Knots may differ."""

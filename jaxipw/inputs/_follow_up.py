@@ -138,8 +138,8 @@ def read_complete(reference: Any, request: TableRequest) -> tuple[Subjects, Foll
         assert span.entry is not None
         remedy = "A subject must enter before follow-up ends: correct or remove those rows."
         refuse_empty(span.time <= span.entry, request["entry"], request["time"], remedy)
-    status, causes = _status(request, subjects)
     active = positive(subjects.case_weight, subjects.known_weight)
+    status, causes = read_status(request, positive(subjects.case_weight), active)
     designs = {
         option: read_design(request, model, active)
         for option, model in request.models.items()
@@ -150,14 +150,15 @@ def read_complete(reference: Any, request: TableRequest) -> tuple[Subjects, Foll
     return replace(subjects, notes=tuple(request.notes)), follow_up
 
 
-def _status(request: TableRequest, subjects: Subjects) -> tuple[Codes, tuple[Any, ...]]:
+def read_status(
+    request: TableRequest, sampled: Mask | None, active: Mask | None
+) -> tuple[Codes, tuple[Any, ...]]:
     column = request["event"]
     labels = read_outcomes(column, limits.MAX_CAUSES, "cause", request.notes)
     events = event_positions(column, labels, request.censored, request.notes)
-    active = positive(subjects.case_weight, subjects.known_weight)
     if set(events).isdisjoint(labels.occurring(active)):
         raise no_events(column, request.censored, weighted=bool(request.weight_columns))
-    events = sorted(set(events).intersection(labels.occurring(positive(subjects.case_weight))))
+    events = sorted(set(events).intersection(labels.occurring(sampled)))
     causes = tuple(labels.values[k] for k in events)
     if len(causes) > limits.MAX_CAUSES:
         raise too_many(column, causes, limits.MAX_CAUSES, "cause")

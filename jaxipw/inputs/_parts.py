@@ -141,7 +141,7 @@ def split_imputations(
     parts = {x: (labels == x).to_numpy(bool) for x in labels.drop_duplicates().tolist()}
     roles = {role: options[role] for role in _ROLES if role in options}
     models = {model: options.get(model) for model in _MODELS}
-    request = open_request(frame, roles, {}, models, "raise", options.get("censored"))
+    request = open_request(frame, roles, {}, models, "raise", options.get("censored"), ("start",))
     further = [*described, *([Table(frame).find(options["by"], "by")] if "by" in options else [])]
     columns = [read_column(x, frame[x], request.rows) for x in further if x not in request.columns]
     _refuse_original([*(column for column, _ in request.holes), *columns], parts)

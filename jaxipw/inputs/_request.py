@@ -154,8 +154,12 @@ def open_request(
     models: dict[str, Any],
     missing: str,
     censored: Any,
+    may_use: tuple[str, ...] = (),
 ) -> TableRequest:
-    """Find and fetch the columns. Each dict maps an option to what the user gave for it."""
+    """Find and fetch the columns. Each dict maps an option to what the user gave for it.
+
+    The models `may_use` the columns of some roles that they otherwise may not.
+    """
     one_of("missing", missing, ("raise", "drop"))
     table = Table(data)
     named = required | {role: name for role, name in optional.items() if name is not None}
@@ -165,7 +169,7 @@ def open_request(
         for option, given in models.items()
         if given is not None
     }
-    _check_roles(roles, parsed)
+    _check_roles(roles, parsed, may_use)
     names = [*roles.values(), *(name for model in parsed.values() for name in model.columns)]
     index, fetched = table.fetch(list(dict.fromkeys(names)))
     rows = RowNames(index)
@@ -175,7 +179,9 @@ def open_request(
     return TableRequest(roles, parsed, index, columns, missing, codes, notes=notes)
 
 
-def _check_roles(roles: dict[str, Hashable], models: dict[str, Covariates]) -> None:
+def _check_roles(
+    roles: dict[str, Hashable], models: dict[str, Covariates], may_use: tuple[str, ...]
+) -> None:
     if "known_propensity" in roles and "known_weights" in roles:
         raise InputError("known_propensity and known_weights both set the weights. Give only one.")
     taken: dict[Hashable, str] = {}
@@ -187,7 +193,7 @@ def _check_roles(roles: dict[str, Hashable], models: dict[str, Covariates]) -> N
             )
     for option, model in models.items():
         for name in model.columns:
-            if taken.get(name) in _NOT_COVARIATES:
+            if taken.get(name) in _NOT_COVARIATES and taken[name] not in may_use:
                 raise InputError(
                     f"Column {show(name)} is the {taken[name]} column, so it cannot also be in "
                     f"{option}. Use only what was known before treatment."

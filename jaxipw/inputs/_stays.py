@@ -115,14 +115,14 @@ def read_stays(
 
     request = open_request(data, required, optional, {"covariates": covariates}, missing, censored)
     request.target = open_target(target, request)
-    by_subject, owner = _by_subject(request), np.full(len(request.index), -1)
+    grouped, owner = by_subject(request), np.full(len(request.index), -1)
     unnamed = request["id"].missing
-    owner[slice(None) if unnamed is None else ~unnamed] = by_subject.rows.subject
-    subjects, stays = read_counted(by_subject, read, without)
+    owner[slice(None) if unnamed is None else ~unnamed] = grouped.rows.subject
+    subjects, stays = read_counted(grouped, read, without)
     return replace(subjects, stays=(request.index, owner)), stays
 
 
-def _by_subject(request: TableRequest) -> TableRequest:
+def by_subject(request: TableRequest) -> TableRequest:
     """Give each row its subject. From here on, a subject's rows are kept or left out together."""
     unnamed = request["id"].missing
     if unnamed is not None and (weightless := request.weightless()) is not None:
@@ -130,7 +130,7 @@ def _by_subject(request: TableRequest) -> TableRequest:
     column = request["id"]
     if column.missing is not None:
         raise InputError(
-            f"{describe_missing(column, column.missing)} A stay with no id could be anyone's, so "
+            f"{describe_missing(column, column.missing)} A row with no id could be anyone's, so "
             "it cannot be dropped safely. Fill in the id, or remove that subject's rows."
         )
     if column.kind in ("date", "duration"):

@@ -25,6 +25,7 @@ from jaxipw.inputs._request import TableRequest
 from jaxipw.inputs._target import Target, read_design, read_target
 
 if TYPE_CHECKING:
+    from jaxipw.inputs._clones import Protocol
     from jaxipw.inputs._follow_up import FollowUp
     from jaxipw.inputs._stays import Stays
 
@@ -63,6 +64,8 @@ class Subjects:
         target: The population that the subjects are to stand for, if it is from elsewhere.
         trimmed: How many of each arm were set aside for their extreme scores.
         learner: A description of the classifier that gave the scores.
+        protocol: With treatment strategies, what stands behind these subjects, who are then the
+            rows of clones.
     """
 
     index: pd.Index
@@ -87,6 +90,7 @@ class Subjects:
     target: Target | None = None
     trimmed: tuple[int, ...] = ()
     learner: str | None = None
+    protocol: "Protocol | None" = None
 
     @property
     def estimates_propensity(self) -> bool:
@@ -108,6 +112,8 @@ class Subjects:
 
         Each of those is in arm 0, has the first subject's scores, and is a cluster of its own.
         """
+        if self.protocol is not None:
+            return self.protocol.sample
         if self.target is None or self.design.stacked is None:
             return self
         rows, n = self.target.index, len(self.arm)
@@ -159,7 +165,7 @@ def read_baseline(request: TableRequest, reference: Any) -> Subjects:
     )
     sampled, active = positive(case_weight), positive(case_weight, known_weight)
     _check_arms_have_weight(request, arms, active)
-    cluster, cluster_labels, n_clusters = _clusters(request, sampled, active)
+    cluster, cluster_labels, n_clusters = read_clusters(request, sampled, active)
     covariates = request.models.get("covariates", ColumnList("covariates", ()))
     design = read_design(request, covariates, sampled)
     return Subjects(
@@ -225,7 +231,7 @@ def _known_propensity(request: TableRequest, arms: Labels) -> Float[np.ndarray, 
     return read_probabilities(request["known_propensity"])
 
 
-def _clusters(
+def read_clusters(
     request: TableRequest, sampled: Mask | None, active: Mask | None
 ) -> tuple[Codes | None, Any, int]:
     if "cluster" not in request.roles:

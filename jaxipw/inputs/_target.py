@@ -141,7 +141,7 @@ def read_design(request: TableRequest, model: Covariates, active: Mask | None) -
     for name, variable in whole.makings.variables.items():
         _check_levels(name, variable, counts, n)
     matrix = whole.names, np.ascontiguousarray(whole.columns[:, :n])
-    design = make_design(model.option, matrix, whole.makings.first(n), active, [])
+    design = make_design(model.option, matrix, whole.makings.take(slice(n)), active, [])
     if lost := design.dropped:
         raise InputError(
             f"The target differs from the subjects in {listing(lost)}, which among them is "

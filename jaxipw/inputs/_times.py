@@ -61,12 +61,16 @@ def as_horizon(horizon: Any, of: str, time_unit: str | None) -> float | None:
     """Where the areas of a test end, if that is given."""
     if one_of("of", of, ("hazard", "cif")) == "hazard" and horizon is not None:
         raise InputError('horizon is for test(of="cif"). The log-rank test uses all follow-up.')
-    if horizon is None:
-        return None
-    time, *others = as_times(horizon, time_unit, "horizon")
-    if others or time == 0:
-        raise InputError(f"horizon must be one positive time, not {horizon!r}.")
-    return float(time)
+    return None if horizon is None else as_length(horizon, time_unit, "horizon")
+
+
+def as_length(value: Any, time_unit: str | None, option: str, may_be_zero: bool = False) -> float:
+    length, *others = as_times(value, time_unit, option)
+    if others or not (length or may_be_zero):
+        raise InputError(
+            f"{option} must be one {'' if may_be_zero else 'positive '}time, not {value!r}."
+        )
+    return float(length)
 
 
 def _sortable(value: Any) -> tuple[str, Any]:
@@ -94,10 +98,10 @@ def read_durations(column: Column) -> tuple[Floats, str | None]:
         raise InputError(f"{column} holds True and False, but lengths of time are needed.")
     if values.min() < 0:
         raise column.refuse(values < 0, "negative times", "Count time from the start of follow-up.")
-    return _widen(values), "days" if column.kind == "duration" else None
+    return widen(values), "days" if column.kind == "duration" else None
 
 
-def _widen(values: np.ndarray) -> Floats:
+def widen(values: np.ndarray) -> Floats:
     """A float64 copy. A time typed as 0.1 and kept in single precision must not fall after 0.1."""
     wide = np.add(values, 0.0, dtype=float)  # the sum also turns -0.0 into 0.0
     if values.dtype == np.float32:

@@ -42,4 +42,4 @@ from jaxipw.models._propensity import (
 )
 from jaxipw.models._solvers import Matrix, Vector, inverse, newton
 from jaxipw.models._treatment import Equations, Square, Treatment, in_original_units, rescaling
-from jaxipw.models._weights import Weights, joined
+from jaxipw.models._weights import RunningWeights, Weights, joined

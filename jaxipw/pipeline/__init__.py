@@ -41,6 +41,7 @@ from jaxipw.pipeline._spells import (
     null_covariance,
     number_followed,
     sum_at_risk,
+    sum_from,
     sweeps_precisely,
 )
 from jaxipw.pipeline._standard_error import standard_error

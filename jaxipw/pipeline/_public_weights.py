@@ -97,6 +97,10 @@ def propensity_scores(
     """
     chosen = with_choices(cohort, model, estimand, method, truncate)
     if (scores := treatment_model(chosen).scores(theta)) is None:
+        if chosen.decisions is not None:
+            raise InputError(
+                "A strategy has no single propensity score. See fit.propensity_scores."
+            )
         source = title_of(chosen.analysis.model) if chosen.estimates_propensity else "known_weights"
         raise InputError(f"With {source} there are no propensity scores.")
     return jnp.asarray(scores)
@@ -151,6 +155,8 @@ def with_choices(
     if model is None and estimand is None and method is None and truncate is ...:
         return cohort
     own = cohort.analysis
+    if cohort.decisions is not None and not (model is estimand is None and truncate is ...):
+        raise InputError("The cohort of a fit of strategies keeps its weights. Give only method=.")
     sizes = {"n_arms": cohort.n_arms, "n_features": len(cohort.design)}
     analysis = own.with_changes(model, estimand, method, truncate, **sizes)
     chosen = replace(cohort, analysis=analysis)

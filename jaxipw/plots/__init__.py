@@ -11,7 +11,7 @@ from jaxipw.plots._studies import coverage, replicates, standard_errors
 
 # isort: split
 # For the other layers of the package. These are not public, and may change.
-from jaxipw.plots._diagnostics import histograms as histograms
+from jaxipw.plots._diagnostics import adherence as adherence, histograms as histograms
 from jaxipw.plots._forest import forest as forest
 from jaxipw.plots._look import Look as Look, colours_of as colours_of, style as style
 from jaxipw.plots._panels import has_own_limits as has_own_limits

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from jaxipw._util.errors import InputError
 from jaxipw._util.limits import sized
 from jaxipw._util.manual import documented
-from jaxipw.plots._look import GUIDE, colours_of, rest_on_zero, round_ticks, style
+from jaxipw.plots._look import GUIDE, colours_of, rest_on_zero, round_ticks, style, styles_of
 from jaxipw.plots._panels import AxesArray, Panels, Target, literal, wrap
 from jaxipw.plots._tables import Floats, floats_of, label, present, require_columns, split, title_of
 
@@ -245,3 +245,28 @@ def _weights(weights: ArrayLike, count: int) -> Floats:
         if (values >= 0).all():
             return values
     raise InputError(f"`weights` needs {count} finite numbers, none of them negative.")
+
+
+def adherence(table: pd.DataFrame, colors: Any, figsize: Any, ax: Target) -> AxesArray:
+    """Draw the table of `fit.adherence`: people on one panel, and weights on the other."""
+    arms = split(table, ["arm"])
+    styles = styles_of(list(arms), ["arm"], colors)
+    panels = Panels(
+        ["Subjects; dotted, effective", "Mean weight; dotted, largest"], ax, figsize=figsize
+    )
+    pairs = ("subjects", "effective"), ("mean_weight", "max_weight")
+    for panel, (solid, dotted) in zip(panels, pairs, strict=True):
+        for key, rows in arms.items():
+            look = {"color": styles[key].colour, "marker": styles[key].marker, "markersize": 3}
+            panel.plot(rows["time"], rows[solid], **look)
+            panel.plot(rows["time"], rows[dotted], linestyle=":", markerfacecolor="white", **look)
+    people, weights = panels
+    people.set_ylim(bottom=0)
+    weights.set_yscale("log")
+    weights.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    weights.yaxis.set_minor_formatter(ticker.NullFormatter())
+    panels.legend += [
+        (Line2D([], [], color=own.colour, marker=own.marker, markersize=3), label(key[0]))
+        for key, own in styles.items()
+    ]
+    return panels.finish("Decision time", "", legend_title="Strategy")

@@ -57,12 +57,18 @@ def stays(data):
     return pd.concat([first, second], ignore_index=True)
 
 
+@pytest.fixture(scope="session")
+def visits():
+    return jaxipw.datasets.visits().query("patient < 250 and start < 15")
+
+
 @pytest.fixture
-def command(data, stays, tmp_path, monkeypatch, capsys):
-    """Runs a command line in a folder that holds rotterdam.csv and stays.csv."""
+def command(data, stays, visits, tmp_path, monkeypatch, capsys):
+    """Runs a command line in a folder that holds rotterdam.csv, stays.csv and visits.csv."""
     monkeypatch.chdir(tmp_path)
     data.to_csv("rotterdam.csv", index=False)
     stays.to_csv("stays.csv", index=False)
+    visits.to_csv("visits.csv", index=False)
 
     def invoke(line):
         status = run_command(shlex.split(line))

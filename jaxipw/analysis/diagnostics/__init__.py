@@ -8,6 +8,12 @@ from jaxipw.analysis.diagnostics._description import (
     subject_counts,
 )
 from jaxipw.analysis.diagnostics._follow_up import at_risk_table, final_shortfall, loss_warnings
+from jaxipw.analysis.diagnostics._strategies import (
+    adherence_table,
+    at_first_decision,
+    balance_at,
+    protocol_of,
+)
 from jaxipw.analysis.diagnostics._weights import (
     boundary_warnings,
     count_capped,

@@ -39,7 +39,7 @@ def compare_arms(
     arm, n_arms = fitted.subjects.arm, fitted.data.n_arms
     sampled = np.asarray(fitted.data.case_weight)[: len(arm)]
     before, after = (
-        _moments(columns, arm[rows], n_arms, weight[rows])
+        weighted_moments(columns, arm[rows], n_arms, weight[rows])
         for weight in (sampled * ~_strays(fitted), fitted.weighting.weight)
     )
     # One yardstick serves both stages, so that only a change in the means can change the SMD.
@@ -83,7 +83,7 @@ def _in_target(
         return means, np.full_like(means, np.nan)
     stacked = dict(zip(*design.stacked.balance_columns(), strict=True))
     rows = np.stack([stacked[name][len(subjects.arm) :] for name in names])
-    return _moments(rows, np.zeros(len(target.index), int), 1, target.case_weight)
+    return weighted_moments(rows, np.zeros(len(target.index), int), 1, target.case_weight)
 
 
 def _strays(fitted: Fitted) -> Bool[np.ndarray, " subject"]:
@@ -150,7 +150,7 @@ def _remedies(fitted: Fitted) -> str:
     return f"Consider {', '.join(first)}{', or ' * bool(first)}{last}."
 
 
-def _moments(
+def weighted_moments(
     columns: Float[np.ndarray, "covariate subject"],
     arm: np.ndarray,
     n_arms: int,

@@ -17,16 +17,18 @@ from jaxipw.analysis.diagnostics._follow_up import (
     tie_warnings,
     ties_may_matter,
 )
+from jaxipw.analysis.diagnostics._strategies import balance_at, strategy_rows, strategy_warnings
 from jaxipw.analysis.diagnostics._weights import (
     boundary_warnings,
     count_capped,
     count_truncated,
     overlap_warnings,
+    unit_warnings,
     weight_warnings,
 )
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.core import Histories
-from jaxipw.inputs import DesignMatrix, Target
+from jaxipw.inputs import DesignMatrix, Protocol, Target
 from jaxipw.models import (
     Constant,
     CovariateBalancing,
@@ -63,6 +65,8 @@ _SUBJECTS_FOR_A_PARAMETER = 50
 
 
 def describe(fitted: Fitted) -> Summary:
+    if fitted.subjects.protocol is not None:
+        return _of_strategies(fitted, fitted.subjects.protocol)
     data, subjects = fitted.data, fitted.subjects
     analysis, method = data.analysis, _METHODS[data.analysis.method]
     title = "Cumulative incidence"
@@ -96,6 +100,43 @@ def describe(fitted: Fitted) -> Summary:
         _arm_table(fitted),
         (*fitted.notes, *warnings, *small_study_advice(fitted)),
     )
+
+
+def _of_strategies(fitted: Fitted, protocol: Protocol) -> Summary:
+    periods, analysis, columns = protocol.periods, fitted.data.analysis, fitted.subjects.columns
+    times, designs = periods.decision_times, periods.designs
+    rules = "; ".join(f"{name}: {rule}" for name, rule in protocol.rules.items())
+    model = _MODELS.get(type(analysis.model), repr(analysis.model))
+    cut = "" if periods.every is None else f", with the rows cut every {periods.every:g}"
+    first = "the first rows" if protocol.before is None else f"{protocol.before} before the first"
+    facts = {
+        "Estimator": _METHODS[analysis.method],
+        "Strategies": f"for {columns['treatment']}. {rules}. The first is the reference",
+        "Decisions": f"{len(times):,}, from time 0 to {times[-1]:g}{cut}",
+        "Propensity": f"{model} for each previous treatment, with {first}"
+        + " apart" * (protocol.before is None)
+        + f", on {_terms(designs['covariates'])}",
+    }
+    if "censoring" in designs:
+        facts["Loss"] = f"logistic for each treatment, on {_terms(designs['censoring'])}"
+    if protocol.has_trials:
+        facts["Trials"] = f"{len(protocol.first_period):,} entries, marked by {columns['eligible']}"
+    if analysis.max_weight is not None:
+        facts["Cap"] = (
+            f"at {analysis.max_weight:g}: lowered in {count(count_capped(fitted), 'row')}"
+        )
+    if designs["covariates"].balance_columns()[0]:
+        worst = balance_at(fitted)["smd_after"].abs().max()
+        facts["Balance"] = (
+            f"the largest standardised difference after weighting is {worst:.2f} at time 0. For "
+            "later decisions, see balance(time)"
+        )
+    models = "treatment and loss" if "censoring" in designs else "treatment"
+    units = f"clusters of {columns['cluster']}" if "cluster" in columns else "subjects"
+    facts["Subjects"] = f"{_subjects(fitted)}, with {count(len(periods.step), 'row')}"
+    facts["Variance"] = f"by default corrected for the models of {models}, over {units}"
+    title = "Cumulative incidence under treatment strategies, by cloning, censoring and weighting"
+    return Summary(title, facts, strategy_rows(fitted), fitted.notes)
 
 
 def _estimand(fitted: Fitted) -> str:
@@ -149,7 +190,8 @@ def subject_counts(fitted: Fitted) -> tuple[int, int, int]:
 
     Those who were trimmed are in none of these.
     """
-    subjects, trimmed = fitted.subjects, sum(fitted.subjects.trimmed)
+    protocol, trimmed = fitted.subjects.protocol, sum(fitted.subjects.trimmed)
+    subjects = fitted.subjects if protocol is None else protocol.periods.people
     set_aside = 0 if subjects.set_aside is None else int(subjects.set_aside.sum()) - trimmed
     analysed = len(subjects.arm) + set_aside
     weightless = set_aside + int(np.count_nonzero(fitted.weighting.weight == 0))
@@ -248,13 +290,17 @@ def _warnings(fitted: Fitted) -> Iterator[str]:
         fitted.data,
         fitted.spells,
     )
-    yield from boundary_warnings(fitted)
-    yield from overlap_warnings(weighting.propensity, subjects, data.analysis)
-    yield from weight_warnings(fitted)
+    if subjects.protocol is None:
+        yield from boundary_warnings(fitted)
+        yield from overlap_warnings(weighting.propensity, subjects, data.analysis)
+        yield from weight_warnings(fitted)
+    else:
+        yield from strategy_warnings(fitted)
+    yield from unit_warnings(fitted)
     yield from fitted.notes
     if data.analysis.method == "nelson-aalen" and ties_may_matter(data.timeline, weighting.weight):
         yield from tie_warnings(spells, subjects.arms)
-    if spells.entry is not None:
+    if spells.entry is not None and subjects.protocol is None:
         yield from entry_warnings(spells, subjects.arms)
         yield from split_warnings(spells, subjects)
     if isinstance(data, Histories):

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from jaxipw._util.display import tidy
 from jaxipw._util.limits import MAX_TABLE_ROWS, at_most
 from jaxipw._util.text import count, show
+from jaxipw.analysis.diagnostics._strategies import people_at_risk
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.core import Quantity, Timeline, Transitions
 from jaxipw.inputs import Subjects
@@ -35,7 +36,10 @@ def at_risk_table(fitted: Fitted, grid: Grid) -> pd.DataFrame:
     ends = states or fitted.labels["cause"]
     cells = len(groups) * len(place) * len(ends)
     at_most(MAX_TABLE_ROWS, cells, "The counts in the risk table", "Ask for fewer times.")
-    rows = [_risk_columns(spells.where(group), times, ends) for group in groups]
+    if fitted.subjects.protocol is None:
+        rows = [_risk_columns(spells.where(group), times, ends) for group in groups]
+    else:
+        rows = [people_at_risk(fitted, arm, times) for arm in range(len(groups))]
     columns = {name: np.stack([row[name][place] for row in rows]) for name in rows[0]}
     columns["weighted"] *= fitted.weighting.weight_unit
     return tidy(axes | {"time": grid.shown}, columns)
@@ -92,7 +96,7 @@ def split_warnings(spells: Spells, subjects: Subjects) -> Iterator[str]:
             f"{show(subjects.columns['cluster'])}, one row starts where another ends, as when a "
             "subject has several rows. Rows are taken as subjects, so whoever has more of them "
             "counts more in the propensity model, which can bias every estimate. Give one row for "
-            "each subject, or make the weights yourself and give them as known_weights."
+            "each subject. If treatment changes over time, use fit_strategies."
         )
 
 

@@ -81,11 +81,19 @@ def weight_warnings(fitted: Fitted) -> Iterator[str]:
                 f"Extreme weights in arm {label!r}: {extremes}. Intervals may be too narrow. "
                 f"{_remedy(fitted, own > 0)}"
             )
-        if subjects.cluster is not None and np.ptp(subjects.cluster[own > 0]) == 0:
-            yield f"Arm {label!r} lies within one cluster, so its standard errors mean nothing."
-    if subjects.cluster is not None and fitted.n_units < _FEW_CLUSTERS:
-        yield f"With only {fitted.n_units} clusters, standard errors tend to be too small."
     yield from _method_warnings(fitted)
+
+
+def unit_warnings(fitted: Fitted) -> Iterator[str]:
+    subjects, has_weight = fitted.subjects, fitted.weighting.weight > 0
+    if subjects.cluster is None:
+        return
+    unit = "cluster" if "cluster" in subjects.columns else "subject"
+    for arm, label in enumerate(subjects.arms):
+        if np.ptp(subjects.cluster[has_weight & (subjects.arm == arm)]) == 0:
+            yield f"Arm {label!r} lies within one {unit}, so its standard errors mean nothing."
+    if fitted.n_units < _FEW_CLUSTERS:
+        yield f"With only {fitted.n_units} {unit}s, standard errors tend to be too small."
 
 
 def _method_warnings(fitted: Fitted) -> Iterator[str]:

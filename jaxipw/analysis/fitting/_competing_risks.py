@@ -14,6 +14,7 @@ from jaxipw._util.errors import EstimationError
 from jaxipw._util.revisions import LATEST, Revision
 from jaxipw._util.text import listing
 from jaxipw.analysis.fitting._fitted import Fitted, padded_timeline, read_under, time_axis
+from jaxipw.analysis.fitting._strategies import PendingClones
 from jaxipw.analysis.fitting._weighting import PendingWeighting
 from jaxipw.core import (
     Analysis,
@@ -29,7 +30,7 @@ from jaxipw.core import (
 )
 from jaxipw.inputs import DesignMatrix, FollowUp, Subjects
 from jaxipw.models import Hazard, Solution, Status
-from jaxipw.pipeline import Spells, fit_models, sweeps_precisely
+from jaxipw.pipeline import Spells, fit_models
 
 _LARGE_WEIGHT = 50
 
@@ -43,7 +44,8 @@ def fit_causes(
     cox_designs = {option: design for option, design in designs.items() if design is not None}
     will_sweep = not cox_designs and subjects.cluster is None
     size = bucket(len(subjects.sample.arm) + n_arms)
-    pending = PendingWeighting(subjects, analysis, size, will_sweep)
+    kind = PendingWeighting if subjects.protocol is None else PendingClones
+    pending = kind(subjects, analysis, size, will_sweep)
     # Whatever needs no weights is done while JAX finds them.
     cohort = _cohort(pending.data, subjects, follow_up, cox_designs).checked()
     cohort = under_revision(cohort, revision, pending.case_unit)
@@ -81,7 +83,6 @@ def fit_causes(
         notes=tuple(warnings),
         censoring_weight=censoring_weight,
         under=partial(fit_causes, subjects, follow_up, analysis),
-        sweeps_precisely=spells.entry is None or sweeps_precisely(spells, n_arms),
     )
 
 

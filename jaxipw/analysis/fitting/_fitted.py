@@ -11,6 +11,7 @@ from jaxtyping import Float, Int, PyTree
 
 from jaxipw._backend import bucket, default_device, resize, run_compiled, slot_bucket
 from jaxipw._util.revisions import Revision
+from jaxipw.analysis.fitting._strategies import decision_scores
 from jaxipw.analysis.fitting._weighting import Weighting, influence_on_theta, resize_scores
 from jaxipw.core import (
     AnyCohort,
@@ -23,7 +24,7 @@ from jaxipw.core import (
     with_factor,
 )
 from jaxipw.inference import Correction, Response, Variance, passes_at_once
-from jaxipw.inputs import DesignMatrix, Subjects, Ties, as_times
+from jaxipw.inputs import FREE, DesignMatrix, Subjects, Ties, as_times
 from jaxipw.models import Hazard, in_original_units
 from jaxipw.pipeline import (
     AnyQuantity,
@@ -34,6 +35,7 @@ from jaxipw.pipeline import (
     UserView,
     Where,
     response,
+    sweeps_precisely,
 )
 
 
@@ -93,7 +95,6 @@ class Fitted:
     durations: TimeAxis | None = None  # since entering a state, for the reset clock's hazards
     duration_spells: Spells | None = None
     censoring_weight: Float[np.ndarray, " padded"] | None = None  # at each subject's exit
-    sweeps_precisely: bool = True
     refits: dict[Any, Any] = field(default_factory=dict)  # those of the jackknife, once it has run
 
     def is_on_durations(self, quantity: Quantity | None) -> bool:
@@ -125,6 +126,11 @@ class Fitted:
         """Of each arm."""
         arms = range(self.data.n_arms)
         return [Jumps.of(self.spells.where(self.spells.arm == arm)) for arm in arms]
+
+    @cached_property
+    def sweeps_precisely(self) -> bool:
+        is_plain = self.spells.entry is None or self.spells.state is not None
+        return is_plain or sweeps_precisely(self.spells, self.data.n_arms)
 
     @cached_property
     def outsized(self) -> Int[np.ndarray, " heavy"]:
@@ -163,9 +169,23 @@ class Fitted:
 
     @property
     def scores(self) -> Float[np.ndarray, "subject arm"] | None:
-        """The propensity scores after any truncation, if there are any."""
+        """The propensity scores after any truncation, if there are any.
+
+        For a clone they are the chances of following each strategy at its trial's first decision.
+        """
+        if (protocol := self.subjects.protocol) is not None:
+            required, first = protocol.first_required.T, protocol.first_period[:, None]
+            chances = np.where(
+                required == FREE, 1, self.decision_scores["propensity"][first, required]
+            )
+            return chances[protocol.rows.trial]
         scores, limit = self.weighting.propensity, self.data.analysis.truncate
         return np.clip(scores, limit, 1 - limit) if limit and scores is not None else scores
+
+    @cached_property
+    def decision_scores(self) -> dict[str, Float[np.ndarray, "period outcome"]]:
+        assert self.subjects.protocol is not None
+        return decision_scores(self.data, self.weighting.solution.theta, self.subjects.protocol)
 
     @cached_property
     def correction(self) -> Correction | None:
@@ -198,7 +218,7 @@ class Fitted:
         subjects, data = self.subjects, resize_cohort(self.data, *self.sizes)
         original: dict[str, Any] = {
             "design": subjects.sample.design.columns,
-            "standardise": subjects.design.standardise,
+            "standardise": subjects.design.standardise if subjects.protocol is None else None,
             "case_weight": data.case_weight * self.weighting.case_unit,
             "known_weight": subjects.known_weight,
         }

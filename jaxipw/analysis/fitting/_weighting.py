@@ -59,36 +59,34 @@ class _Found(NamedTuple):
     sensitivity: Sensitivity | None
 
 
+def treatment_data(
+    subjects: Subjects, analysis: Analysis, size: int
+) -> tuple[TreatmentData, Square | None]:
+    """Of the sample, with weights as the user gave them. Also the map from the user's design."""
+    design, model, sample = subjects.design, analysis.model, subjects.sample
+    known = not subjects.estimates_propensity
+    rescaled = None if known else rescaling(model, design.standardise, design.whiten)
+    columns = sample.design.columns[: 1 if known or type(model) is Constant else None]
+    equal = np.broadcast_to(1.0, sample.arm.shape)
+    data = TreatmentData(
+        design=resize(columns, size) if rescaled is None else rescale(columns, rescaled, size),
+        arm=resize(sample.arm, size),
+        case_weight=resize(equal if sample.case_weight is None else sample.case_weight, size, 0),
+        known_propensity=resize_scores(sample.known_propensity, size),
+        known_weight=resize(subjects.known_weight, size),
+        cluster=resize(sample.cluster, size),
+        n_arms=len(subjects.arms),
+        analysis=analysis.traced(len(columns), len(subjects.arms), len(sample.arm)),
+    )
+    return data, rescaled
+
+
 class PendingWeighting:
     """Starts the fit at once. JAX computes in the background while the caller sorts the times."""
 
     def __init__(self, subjects: Subjects, analysis: Analysis, size: int, will_sweep: bool) -> None:
-        design, model, sample = subjects.design, analysis.model, subjects.sample
-        known = not subjects.estimates_propensity
         self._subjects = subjects
-        self._rescaled = None if known else rescaling(model, design.standardise, design.whiten)
-        case_weight, self.case_unit = _near_one(sample.case_weight)
-        known_weight, known_unit = subjects.known_weight, 1.0
-        if analysis.max_weight is None:  # which is on the user's scale
-            known_weight, known_unit = _near_one(known_weight)
-        self._weight_unit = self.case_unit * known_unit
-        if case_weight is None:
-            case_weight = np.broadcast_to(1.0, subjects.arm.shape)
-        columns = sample.design.columns[: 1 if known or type(model) is Constant else None]
-        analysis = analysis.traced(len(columns), len(subjects.arms), len(sample.arm))
-        self.data = TreatmentData(
-            design=resize(columns, size)
-            if self._rescaled is None
-            else rescale(columns, self._rescaled, size),
-            arm=resize(sample.arm, size),
-            case_weight=resize(case_weight, size, 0),
-            known_propensity=resize_scores(sample.known_propensity, size),
-            known_weight=resize(known_weight, size),
-            cluster=resize(sample.cluster, size),
-            n_arms=len(subjects.arms),
-            analysis=analysis,
-            **self._population(analysis, size),
-        )
+        self.data = self._prepared(analysis, size)
         check_weighting(self.data)
         if subjects.target is not None:
             check_reach(subjects)
@@ -96,6 +94,16 @@ class PendingWeighting:
         # On large data, the default table is quicker without the subjects' influence on theta.
         spares_influence = self._by_identity and will_sweep and size > SMALL
         self._found = _start(self.data, with_influence=not spares_influence)
+
+    def _prepared(self, analysis: Analysis, size: int) -> TreatmentData:
+        data, self._rescaled = treatment_data(self._subjects, analysis, size)
+        changes, self.case_unit, known_unit = self._population(analysis, size), 1.0, 1.0
+        if self._subjects.sample.case_weight is not None:
+            changes["case_weight"], self.case_unit = _near_one(data.case_weight)
+        if data.known_weight is not None and analysis.max_weight is None:  # a cap keeps its scale
+            changes["known_weight"], known_unit = _near_one(data.known_weight)
+        self._weight_unit = self.case_unit * known_unit
+        return replace(data, **changes) if changes else data
 
     def _population(self, analysis: Analysis, size: int) -> dict[str, Any]:
         """The fields that a user's tilt or a target needs."""
@@ -185,7 +193,7 @@ def _pads_design(data: TreatmentData) -> bool:
     can_pad = (
         data.estimates_propensity and is_built_in_linear(model) and type(model) is not Constant
     )
-    can_pad = can_pad and data.analysis.estimand != TARGET
+    can_pad = can_pad and data.analysis.estimand != TARGET and data.decisions is None
     return can_pad and len(data.arm) <= SMALL and data.n_arms <= _MOST_PADDED_ARMS
 
 
@@ -216,9 +224,7 @@ def _padded(found: Sensitivity) -> Sensitivity:
     return Sensitivity(slopes, influence, covariance, form, more)
 
 
-def _near_one(weight: Float[np.ndarray, " subject"] | None) -> tuple[Any, float]:
+def _near_one(weight: Float[Any, " subject"]) -> tuple[Any, float]:
     """Weights whose squares cannot overflow, and the power of 2 that they were divided by."""
-    if weight is None:
-        return None, 1.0
     unit = 2.0 ** (int(np.frexp(weight.max())[1]) - 1)
     return weight / unit, unit

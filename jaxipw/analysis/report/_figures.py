@@ -112,7 +112,7 @@ class Figure:
             "level": settings.level,
             "xlabel": time + time_unit(fitted) if self.xlabel is None else self.xlabel,
             "ylabel": title(self._quantity, scale, fitted) if self.ylabel is None else self.ylabel,
-            "legend_title": str(fitted.subjects.columns["treatment"]),
+            "legend_title": arms_name(fitted),
             "ax": self.ax,
         }
 
@@ -181,6 +181,11 @@ def _unshaded_before_entry(table: pd.DataFrame, fitted: Fitted) -> pd.DataFrame:
             is_early |= (is_own & (table["time"] <= first)).to_numpy()
     limits = table.columns.intersection(["lower", "upper", "band_lower", "band_upper"])
     return table.assign(**{name: table[name].mask(is_early) for name in limits})
+
+
+def arms_name(fitted: Fitted) -> str:
+    subjects = fitted.subjects
+    return str(subjects.columns["treatment"]) if subjects.protocol is None else "Strategy"
 
 
 def time_name(fitted: Fitted) -> str:
@@ -305,7 +310,7 @@ def forest(
         scale=scale,
         xlabel=f"{usual}, with {100 * settings.level:g}% interval" if xlabel is None else xlabel,
         ylabel=str(samples.by),
-        legend_title=str(fitted.subjects.columns["treatment"]),
+        legend_title=arms_name(fitted),
         look=look._replace(colors=arm_colours(samples, look.colors, True, reference)),
         ax=ax,
     )

@@ -13,6 +13,7 @@ from jaxipw.analysis.diagnostics import (
     count_capped,
     count_truncated,
     describe_target,
+    protocol_of,
     subject_counts,
 )
 from jaxipw.analysis.fitting import Fitted
@@ -102,7 +103,8 @@ class Brief(NamedTuple):
 
 
 def methods_paragraph(brief: Brief) -> str:
-    parts = _subjects, _weights, _estimates, _errors, _samples
+    weights = _weights if brief.fitted.subjects.protocol is None else _strategies
+    parts = _subjects, weights, _estimates, _errors, _samples
     sentences = [sentence for part in parts for sentence in part(brief)]
     return " ".join([*sentences, f"The analysis used jaxipw {__version__}."])
 
@@ -111,9 +113,10 @@ def _subjects(brief: Brief) -> Iterator[str]:
     samples = brief.samples
     counts = np.sum([list(map(subject_counts, fits)) for fits in samples.groups.values()], axis=0)
     analysed, dropped, weightless = counts.mean(axis=0).round().astype(int)
+    arms = "the arms of" if brief.fitted.subjects.protocol is None else "strategies for"
     fewest, most = counts[:, 0].min(), counts[:, 0].max()
     yield (
-        f"We compared the arms of {brief.column('treatment')} ({_joined(samples.arms)}) in "
+        f"We compared {arms} {brief.column('treatment')} ({_joined(samples.arms)}) in "
         f"{count(analysed, 'subject')}"
         + f" on average ({fewest:,} to {most:,} in an imputation)" * bool(fewest < most)
         + f", of whom {weightless:,} had a weight of 0" * bool(weightless)
@@ -152,6 +155,36 @@ def _weights(brief: Brief) -> Iterator[str]:
     if analysis.max_weight is not None:
         lowered = _affected(brief, count_capped)
         yield f"Weights were capped at {analysis.max_weight:g}, which lowered those of {lowered}."
+
+
+def _strategies(brief: Brief) -> Iterator[str]:
+    protocol, analysis = protocol_of(brief.fitted), brief.fitted.data.analysis
+    periods, designs = protocol.periods, protocol.periods.designs
+    yield from (f"The strategy {name} was: {rule}." for name, rule in protocol.rules.items())
+    cut = (
+        "" if periods.every is None else f", every {periods.every:g}, with the values then in force"
+    )
+    yield f"Treatment was assessed at {count(len(periods.decision_times), 'decision time')}{cut}."
+    if protocol.has_trials:
+        yield f"Each row marked by {brief.column('eligible')} opened a trial. All were pooled."
+    yield (
+        "Each subject was cloned into every strategy, and a clone was censored when its treatment "
+        "first differed from what its strategy required."
+    )
+    model = _MODELS.get(type(analysis.model), f"the model {analysis.model!r}")
+    yield (
+        "Clones were weighted by the inverse probability of the treatments required so far, from "
+        f"{model} on {_terms(designs['covariates'])}, fitted apart for each previous treatment."
+    )
+    if "censoring" in designs:
+        yield (
+            "They were also weighted by the inverse probability of not having been lost, from "
+            f"logistic regression on {_terms(designs['censoring'])}, fitted for each treatment."
+        )
+    else:
+        yield "Loss to follow-up was assumed to be independent of the outcome."
+    if analysis.max_weight is not None:
+        yield f"Weights were capped at {analysis.max_weight:g}."
 
 
 def _scores(brief: Brief) -> Iterator[str]:
@@ -228,7 +261,7 @@ def _estimates(brief: Brief) -> Iterator[str]:
             "Subjects were also weighted by the inverse probability of remaining uncensored, from "
             f"a Cox model in each arm on {_terms(designs['censoring'])}."
         )
-    else:
+    elif brief.fitted.subjects.protocol is None:
         yield "Censoring was assumed to be independent within each arm."
     if any(_DROPPED_TERM.match(note) for fitted in brief.samples.fits for note in fitted.notes):
         yield "Terms that were constant or collinear were dropped, as the warnings say."
@@ -247,11 +280,15 @@ def _errors(brief: Brief) -> Iterator[str]:
         if fitted.data.estimates_propensity
         else []
     )
-    models += ["target population"] * (fitted.data.in_target is not None)
+    has_rows = fitted.subjects.target is not None and fitted.data.in_target is not None
+    models += ["target population"] * has_rows
+    if fitted.subjects.protocol is not None:
+        models = ["weights"]
+        yield "All clones of a subject were kept together in the standard errors."
     models += [f"{name} models" for name in fitted.cox_designs]
     if variance == "jackknife":
         units = "subject" if cluster is None else f"cluster of {cluster}"
-        units += " and each row of the target" * (fitted.data.in_target is not None)
+        units += " and each row of the target" * has_rows
         if max(x.subjects.sample.n_units for x in brief.samples.fits) > MOST_UNITS:
             units += f" or, where there were over {MOST_UNITS:,}, each of {GROUPS:,} random groups"
         yield (

@@ -9,9 +9,9 @@ import pandas as pd
 
 from jaxipw._util.display import decimals_for, number, p_value, percentage, with_limits
 from jaxipw._util.text import listing
-from jaxipw.analysis.diagnostics import NOTABLE_SMD
+from jaxipw.analysis.diagnostics import NOTABLE_SMD, at_first_decision
 from jaxipw.analysis.report import _html as html
-from jaxipw.analysis.report._figures import time_name, time_unit
+from jaxipw.analysis.report._figures import arms_name, time_name, time_unit
 from jaxipw.analysis.report._methods import Brief
 from jaxipw.analysis.tables import Imputations, baseline_of
 from jaxipw.plots import Look
@@ -23,7 +23,7 @@ _LABELS = "subgroup", "cause", "state", "arm", "time"
 
 def described(brief: Brief) -> pd.DataFrame | None:
     """The baseline table, if there is anything to describe."""
-    designs = brief.fitted.subjects.design, *brief.fitted.cox_designs.values()
+    designs = at_first_decision(brief.fitted).subjects.design, *brief.fitted.cox_designs.values()
     if brief.data is None and not any(design.makings.variables for design in designs):
         return None
     return baseline_of(brief.samples, brief.data, counted=True)
@@ -47,6 +47,9 @@ def patients(brief: Brief, table: pd.DataFrame | None) -> Iterator[str]:
         parts = [(None, table)] if samples.by is None else table.groupby("subgroup", sort=False)
         yield from (_baseline(brief, label, rows) for label, rows in parts)
 
+    if brief.fitted.subjects.protocol is not None:
+        yield from _adherence(brief)
+        return
     yield html.element("h2", "Balance and overlap")
     if any(fitted.subjects.design.balance_columns()[0] for fitted in samples.fits):
         against = " against the target" * (brief.fitted.subjects.target is not None)
@@ -61,6 +64,16 @@ def patients(brief: Brief, table: pd.DataFrame | None) -> Iterator[str]:
         yield html.element("p", "Overlap is not drawn, because these weights have no scores.")
 
 
+def _adherence(brief: Brief) -> Iterator[str]:
+    result = brief.result
+    yield html.element("h2", "Adherence and balance")
+    caption = "Those who follow each strategy, with their effective number, and their weights."
+    yield html.figure(caption, partial(result.plot_adherence, colors=brief.look["colors"]))
+    if at_first_decision(brief.fitted).subjects.design.balance_columns()[0]:
+        caption = "Those who follow each strategy at the first decision, against everyone."
+        yield html.figure(caption, result.plot_balance)
+
+
 def _baseline(brief: Brief, subgroup: Any, table: pd.DataFrame) -> str:
     fits = brief.samples.groups[subgroup]
     arms = fits[0].subjects.arms
@@ -68,7 +81,7 @@ def _baseline(brief: Brief, subgroup: Any, table: pd.DataFrame) -> str:
     sizes = _sizes(fits)
     head = [
         ["", "", *(f"{when.capitalize()} weighting" for when in _STAGES for _ in (*arms, smd))],
-        [str(brief.column("treatment")), "", *[*map(str, arms), smd] * 2],
+        [arms_name(brief.fitted), "", *[*map(str, arms), smd] * 2],
     ]
     rows = [
         ["Subjects", "", *(f"{n:,.0f}" for n in sizes[0]), "", *(f"{n:,.0f}" for n in sizes[1]), ""]
@@ -84,6 +97,8 @@ def _baseline(brief: Brief, subgroup: Any, table: pd.DataFrame) -> str:
     )
     if brief.column("sampling_weights") is not None:
         caption += " All but the numbers of subjects allow for the sampling weights."
+    if fits[0].subjects.protocol is not None:
+        caption += " Each strategy has those who follow it at the first decision of a trial."
     if len(fits) > 1:
         caption += " The figures are means over the imputations."
     return html.table(caption, head, rows, 2)
@@ -92,7 +107,7 @@ def _baseline(brief: Brief, subgroup: Any, table: pd.DataFrame) -> str:
 def _sizes(fits: Imputations) -> np.ndarray:
     """The actual and the effective number in each arm."""
     each = []
-    for fitted in fits:
+    for fitted in map(at_first_decision, fits):
         arm, weight = fitted.subjects.arm, fitted.weighting.weight
         sampled = np.asarray(fitted.data.case_weight)[: len(arm)] > 0
         effective = np.bincount(arm, weight) ** 2 / np.bincount(arm, weight**2)
@@ -199,7 +214,7 @@ def _table(
     """The labels of the table's rows, the columns given, and any p-values and pooling."""
     names = {
         "subgroup": brief.samples.by,
-        "arm": brief.column("treatment"),
+        "arm": arms_name(brief.fitted),
         "time": time_name(brief.fitted) + time_unit(brief.fitted),
     }
     labels = {name: list(map(str, table[name])) for name in _LABELS if name in table}

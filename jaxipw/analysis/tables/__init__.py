@@ -25,5 +25,6 @@ from jaxipw.analysis.tables._models import (
     weight_series,
 )
 from jaxipw.analysis.tables._quantiles import quantile_table
+from jaxipw.analysis.tables._strategies import clone_frame, treatment_scores
 from jaxipw.analysis.tables._tables import Tables, in_imputations, which_imputations
 from jaxipw.analysis.tables._tests import TESTED_VARIANCES, Effect, equality_test, interaction_test

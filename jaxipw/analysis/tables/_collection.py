@@ -18,7 +18,7 @@ from jaxipw._util.errors import EstimationError, InputError, gathering, warn
 from jaxipw._util.limits import MAX_TIMES, bounded
 from jaxipw._util.progress import counted, waiting
 from jaxipw._util.text import listing, show
-from jaxipw.analysis.diagnostics import MISSING, baseline_table, describe
+from jaxipw.analysis.diagnostics import MISSING, at_first_decision, baseline_table, describe
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.tables._tables import Made, Part, Tables, in_imputations
 from jaxipw.analysis.variance import errors_of
@@ -161,7 +161,7 @@ def averaged(tables: list[pd.DataFrame]) -> pd.DataFrame:
         place = np.array([order[key] for each in keys for key in each])
         rows = every.iloc[np.unique(place, return_index=True)[1]][labels].reset_index(drop=True)
     for name in first.columns.difference(labels, sort=False):
-        count = np.bincount(place) if "ratio" in name else len(tables)
+        count = np.bincount(place) if re.search("ratio|_weight", name) else len(tables)
         rows = rows.assign(**{name: np.bincount(place, every[name]) / count})
     return rows
 
@@ -193,7 +193,10 @@ def baseline_of(samples: FitCollection, data: Any, counted: bool = False) -> pd.
         raise InputError(f"data holds {len(each)} tables, but there are {count} imputations.")
 
     def of_sample(fits: Imputations) -> pd.DataFrame:
-        tables = [baseline_table(*pair, counted) for pair in zip(fits, each, strict=True)]
+        tables = [
+            baseline_table(at_first_decision(x), own, counted)
+            for x, own in zip(fits, each, strict=True)
+        ]
         kinds = [{*zip(x["variable"], x["level"].isna(), strict=True)} for x in map(_known, tables)]
         if odd := sorted(
             {name for name, _ in set.union(*kinds) - set.intersection(*kinds)}, key=str

@@ -13,6 +13,7 @@ from jaxipw._util.errors import InputError, one_of, warn
 from jaxipw.analysis.diagnostics import boundary_warnings, scores_used
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.tables._collection import Imputations
+from jaxipw.analysis.tables._strategies import decision_coefficients
 from jaxipw.analysis.tables._tables import in_each_imputation
 from jaxipw.analysis.variance import errors_of
 from jaxipw.core import Cohort, curve_named
@@ -25,6 +26,7 @@ from jaxipw.inference import (
     nudged,
     pooled,
 )
+from jaxipw.inputs import DesignMatrix
 from jaxipw.models import Linear, WeightModel
 
 _MODELS = "propensity", "censoring", "outcome", "target"
@@ -33,10 +35,12 @@ _MODELS = "propensity", "censoring", "outcome", "target"
 def coefficient_table(fits: Imputations, model: str, level: float) -> pd.DataFrame:
     critical_value(level)
     is_cox = one_of("model", model, _MODELS) in ("censoring", "outcome")
-    each = in_each_imputation(lambda x: (_of_cox if is_cox else _of_weights)(x, model), fits)
+    has_decisions = fits[0].subjects.protocol is not None
+    make = _of_decisions if has_decisions else _of_cox if is_cox else _of_weights
+    each = in_each_imputation(lambda fitted: make(fitted, model), fits)
     (axes, estimate, se), pooling = each[0], {}
     if len(fits) > 1:
-        designs = [x.cox_designs[model] if is_cox else x.subjects.design for x in fits]
+        designs = [_design_of(fitted, model) for fitted in fits]
         is_alike = all(other[0] == axes for other in each) and (
             model != "propensity" or _is_linear(fits[0])
         )
@@ -50,7 +54,23 @@ def coefficient_table(fits: Imputations, model: str, level: float) -> pd.DataFra
         pooling = {"df": result.df, "missing_information": result.missing_information}
     margin = critical_value(level, pooling.get("df")) * se
     limits = {"lower": estimate - margin, "upper": estimate + margin}
-    return tidy(axes, {"estimate": estimate, "se": se} | limits | pooling)
+    values = {"estimate": estimate, "se": se} | limits | pooling
+    if has_decisions:  # whose models need not have the same terms
+        return pd.DataFrame(
+            {k: pd.Series(x, dtype=object if None in x else None) for k, x in axes.items()} | values
+        )
+    return tidy(axes, values)
+
+
+def _design_of(fitted: Fitted, model: str) -> DesignMatrix:
+    if (protocol := fitted.subjects.protocol) is not None:
+        return protocol.periods.designs["covariates" if model == "propensity" else model]
+    return fitted.cox_designs.get(model, fitted.subjects.design)
+
+
+def _of_decisions(fitted: Fitted, model: str) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
+    labels, estimate, influence = decision_coefficients(fitted, model)
+    return labels, estimate, _errors(influence, fitted)
 
 
 def _is_linear(fitted: Fitted) -> bool:
@@ -166,6 +186,13 @@ def influence_frame(fitted: Fitted, times: Any, of: str | None, variance: str) -
         influence = np.where(late[:, None], np.nan, influence)
     columns = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
     rows, index = influence.swapaxes(0, 1).reshape(-1, cells), subjects.sample.index
+    if subjects.protocol is not None:
+        return (
+            pd.DataFrame(rows, index, columns)
+            .groupby(level=0)
+            .sum(min_count=1)
+            .reindex(subjects.protocol.periods.people.index)
+        )
     if subjects.kept is not None and subjects.set_aside is not None:
         listed = subjects.kept | subjects.set_aside
         own, others = np.split(rows, [len(subjects.arm)])

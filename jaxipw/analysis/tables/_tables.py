@@ -7,6 +7,7 @@ from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxipw._util.errors import InputError, gathering, one_of, warn
@@ -300,6 +301,9 @@ def _first_events(
 
     def first(curve: _Curve, in_arm: Mask) -> Times:
         parts = [spells.exit.compress(in_arm & curve.ends), np.full(FEW_EVENTS, np.inf)]
+        if (protocol := fitted.subjects.protocol) is not None and protocol.has_trials:
+            person = protocol.person[spells.subject[in_arm & curve.ends]]  # who has only one event
+            parts[0] = pd.Series(parts[0]).groupby(person).min().to_numpy()
         if curve.starts is not None and spells.entry is not None:
             parts.append(spells.entry.compress(in_arm & curve.starts))
         return np.sort(np.partition(np.concatenate(parts), FEW_EVENTS - 1)[:FEW_EVENTS])

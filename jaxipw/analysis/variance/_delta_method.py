@@ -234,14 +234,12 @@ def errors_of(fitted: Fitted, grid: Grid, variance: str, seed: int = 0) -> Delta
 
 
 def route_of(fitted: Fitted, quantity: Quantity, variance: str, n_times: int) -> Route:
-    return choose_route(
-        quantity,
-        fitted.data,
-        Variance.CORRECTED if variance == "corrected" else Variance.NAIVE,
-        n_times=n_times,
-        n_clusters=fitted.subjects.sample.n_clusters,
-        keeps_digits=fitted.sweeps_precisely,
-    )
+    kind = Variance.CORRECTED if variance == "corrected" else Variance.NAIVE
+    known: dict[str, Any] = {"n_times": n_times, "n_clusters": fitted.subjects.sample.n_clusters}
+    choose = partial(choose_route, quantity, fitted.data, kind, **known)
+    route = choose(keeps_digits=True)  # which takes some work to confirm
+    is_sound = route not in (Route.SWEEP, Route.CHAIN) or fitted.sweeps_precisely
+    return route if is_sound else choose(keeps_digits=False)
 
 
 def is_linear_in_time(fitted: Fitted, quantity: Quantity, variance: str) -> bool:
@@ -389,8 +387,8 @@ def _message(fitted: Fitted, subject: int, share: str) -> str:
     subjects, weight = fitted.subjects, fitted.weighting.weight
     arm = subjects.arm[subject]
     ratio = weight[subject] / weight[(subjects.arm == arm) & (weight > 0)].mean()
-    noun, gives = "Row" if subjects.stays is None else "Subject", "gives"
-    if subjects.cluster is not None:
+    noun, gives = "Row" if "id" not in subjects.columns else "Subject", "gives"
+    if subjects.cluster is not None and "cluster" in subjects.columns:
         gives = f"its cluster, {show(subjects.cluster_labels[subjects.cluster[subject]])}, gives"
     return (
         f"{noun} {show(subjects.index[subject])} has {ratio:,.0f} times the mean weight in arm "

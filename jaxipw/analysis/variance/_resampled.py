@@ -360,7 +360,7 @@ class Jackknife:
         units, first = np.unique(refits.unit[members], return_index=True)
         rows = members[first[new[units]]]
         names = f"subject {listing(subjects.index[rows])}"
-        if subjects.cluster is not None:
+        if subjects.cluster is not None and "cluster" in subjects.columns:
             names = (
                 f"cluster {listing([subjects.cluster_labels[k] for k in subjects.cluster[rows]])}"
             )

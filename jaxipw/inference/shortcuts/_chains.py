@@ -50,7 +50,7 @@ class LinearSystem(NamedTuple):
 
 def can_chain(quantity: Quantity, data: AnyCohort) -> bool:
     on_one_clock = not isinstance(data, Histories) or data.clock == "forward"
-    if quantity.chain is None or data.has_cox or not (on_one_clock and data.arms_share_no_subject):
+    if quantity.chain is None or data.has_cox or not on_one_clock:
         return False
     ends = data.n_ends
     states = (data.n_states if isinstance(data, Histories) else 1 + ends) * (2 - quantity.is_step)
