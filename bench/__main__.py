@@ -31,6 +31,7 @@ BENCHMARKS = (
     "cliffs",
     "growth",
     "grid",
+    "frames",
     "gpu_form",
     "reading",
     "waiting",

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from jaxipw.files import read_table
     from jaxipw.inputs import start_within
     from jaxipw.models import PropensityModel, WeightModel
-    from jaxipw.simulation import simulate
+    from jaxipw.simulation import simulate, simulate_frames
 
 __all__ = [
     "Cohort",
@@ -45,6 +45,7 @@ __all__ = [
     "propensity",
     "read_table",
     "simulate",
+    "simulate_frames",
     "simulation",
     "start_within",
 ]
@@ -64,6 +65,7 @@ _HOMES = {
     "pool": "analysis",
     "read_table": "files",
     "simulate": "simulation",
+    "simulate_frames": "simulation",
     "start_within": "inputs",
 }
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, PRNGKeyArray
 
 import jaxipw
@@ -41,13 +42,15 @@ class CompetingRisks:
     def __call__(self, key: PRNGKeyArray, n: int) -> Data:
         return self._subjects(jax.random.uniform(key, (6, n)), jnp)
 
-    def fit(self, rng: np.random.Generator, n: int) -> jaxipw.Fit:
+    def frame(self, rng: np.random.Generator, n: int) -> pd.DataFrame:
         data = self._subjects(rng.random((6, n)), np)
         columns = {"time": data.time, "event": data.status, "arm": data.arm}
         columns |= zip(COVARIATES, np.transpose(data.covariates), strict=True)
-        return jaxipw.fit(
-            columns, time="time", event="event", treatment="arm", covariates=COVARIATES
-        )
+        return pd.DataFrame(columns)
+
+    @staticmethod
+    def fit(data: pd.DataFrame) -> jaxipw.Fit:
+        return jaxipw.fit(data, time="time", event="event", treatment="arm", covariates=COVARIATES)
 
     def truth(self, times: Any) -> Float[np.ndarray, "arm cause time"]:
         return np.stack([self.incidence(times, arms) for arms in [(0, 0), (1, 1)]])

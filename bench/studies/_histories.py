@@ -36,13 +36,16 @@ class MultiState:
     states: tuple[str, ...]
     moves: tuple[Move, ...]
 
-    def fit(self, rng: np.random.Generator, n: int) -> jaxipw.MultistateFit:
+    def frame(self, rng: np.random.Generator, n: int) -> pd.DataFrame:
         x = _covariates(rng, n)
         arm = (rng.random(n) < expit(_TREATMENT[0] + x @ _TREATMENT[1])).astype(int)
         stays = self._stays(rng, x, arm, rng.uniform(*_STUDY_END, n))
         labels, subject = np.array([*self.states, "censored"]), stays["id"]
         stays |= {name: labels[stays[name]] for name in ("state", "event")}
         stays |= {"arm": arm[subject], **dict(zip(COVARIATES, x[subject].T, strict=True))}
+        return pd.DataFrame(stays)
+
+    def fit(self, stays: pd.DataFrame) -> jaxipw.MultistateFit:
         return jaxipw.fit_multistate(
             stays,
             **{role: role for role in ("id", "start", "stop", "state", "event")},

@@ -4,12 +4,16 @@ It divides the slope of the propensity score by `e**2` where the derivative of t
 `e`. This is written in NumPy, apart from the package, and assumes that no times are tied.
 """
 
+from functools import partial
+from typing import Any
+
 import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 from scipy import special
 
+import jaxipw
 from jaxipw.simulation import DESIGNS, Data
 
 Vector = Float[np.ndarray, " subject"]
@@ -22,20 +26,25 @@ _LINKS = {  # the probability of treatment, and its derivative
 }
 
 
-def replicates_as_printed(n: int, link: str, times: np.ndarray, replicates: int) -> pd.DataFrame:
-    """Estimates of cause 1 with the printed errors, on the data sets that `simulate` draws."""
+def as_printed(
+    n: int, link: str, times: np.ndarray, replicates: int, truth: pd.DataFrame
+) -> pd.DataFrame:
+    """The summary for cause 1 with the printed errors, on the data sets that `simulate` draws."""
+    draw = jax.jit(partial(DESIGNS["paper"], n=n))
 
-    @jax.jit
-    def draw(replicate: int) -> Data:
-        key = jax.random.fold_in(jax.random.key(0), replicate)
-        return DESIGNS["paper"](jax.random.split(key)[0], n)
+    def design(rng: Any, n: int) -> Data:
+        (replicate,) = rng.bit_generator.seed_seq.spawn_key
+        with jax.enable_x64(True):
+            key = jax.random.fold_in(jax.random.key(0), replicate)
+            return jax.device_get(draw(jax.random.split(key)[0]))
 
-    with jax.enable_x64(True):
-        samples = (jax.tree.map(np.asarray, draw(replicate)) for replicate in range(replicates))
-        results = np.array([estimates(data, link, times) for data in samples])
-    cells = pd.MultiIndex.from_product([range(replicates), (0, 1), times])
-    columns = {"estimate": results[:, :, 0].ravel(), "se": results[:, :, 1].ravel()}
-    return pd.DataFrame(columns, cells.set_names(["replicate", "arm", "time"])).reset_index()
+    def table(data: Data) -> pd.DataFrame:
+        values = estimates(data, link, times).swapaxes(1, 2).reshape(-1, 2)
+        rows = pd.MultiIndex.from_product([(0, 1), times], names=["arm", "time"])
+        return pd.DataFrame(values, rows, ["estimate", "se"])
+
+    options = {"truth": truth.query("cause == 1"), "n": n, "replicates": replicates}
+    return jaxipw.simulate_frames(design, {"printed": table}, **options).summary()
 
 
 def estimates(

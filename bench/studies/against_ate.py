@@ -13,7 +13,7 @@ import jaxipw
 from bench.harness import jobs, r
 from bench.harness.data import TIMES, cohort, covariates_of
 from bench.studies._competing_risks import CompetingRisks
-from bench.studies._replicates import extremes
+from bench.studies._extremes import extremes
 from bench.studies._report import Findings, Table, Target, command
 from jaxipw import core
 

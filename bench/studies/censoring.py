@@ -7,7 +7,7 @@ import pandas as pd
 
 import jaxipw
 from bench.studies._competing_risks import CompetingRisks
-from bench.studies._replicates import extremes
+from bench.studies._extremes import extremes
 from bench.studies._report import COVERAGE, Findings, Table, Target, command
 
 N = 1000

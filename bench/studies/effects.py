@@ -1,6 +1,5 @@
 """Coverage of hazard ratios, quantiles and pooled estimates, and the size of their tests."""
 
-import warnings
 from functools import partial
 from typing import Any
 
@@ -8,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 import jaxipw
-from bench.studies._replicates import extremes, performance, repeat
+from bench.studies._extremes import extremes
 from bench.studies._report import COVERAGE, Findings, Table, Target, command
 
 ROLES = {"time": "time", "event": "event", "treatment": "arm"}
 KINDS = "cause-specific", "subdistribution"
+IN_THE_PAPER = 0.935, 0.965
 HORIZON, IMPUTATIONS, RESAMPLES, LARGE = 2.0, 10, 200, 1_000_000
 SETTINGS: dict[str, dict[str, Any]] = {
     "ATE": {},
@@ -73,23 +73,45 @@ def hazard_ratios(result: Any, **options: Any) -> pd.DataFrame:
     return pd.concat(result.hazard_ratio(kind, **options).assign(of=kind) for kind in KINDS)
 
 
-def _analyse(
-    rng: np.random.Generator, estimand: str = "ate", resamples: int = 0, **design: Any
+def _sampled(rng: np.random.Generator, n: int, **design: Any) -> pd.DataFrame:
+    data = draw(rng, n, **design)
+    if not design.get("clusters"):
+        return data
+    chance = np.where(data["x2"] > 0, 0.9, 0.45)
+    return data.assign(sampling=1 / chance)[rng.random(len(data)) < chance]
+
+
+def _fit(data: pd.DataFrame, **options: Any) -> Any:
+    if "sampling" in data:
+        options |= {"cluster": "site", "sampling_weights": "sampling"}
+    return jaxipw.fit(data, **ROLES, covariates=["x1", "x2"], **options)
+
+
+def _ratios(
+    name: str,
+    replicates: int,
+    estimand: str = "ate",
+    resamples: int = 0,
+    n: int = 600,
+    **design: Any,
 ) -> pd.DataFrame:
-    data, options = draw(rng, **design), {}
-    if design.get("clusters"):
-        chance = np.where(data["x2"] > 0, 0.9, 0.45)
-        data = data.assign(sampling=1 / chance)[rng.random(len(data)) < chance]
-        options = {"cluster": "site", "sampling_weights": "sampling"}
-    fit = jaxipw.fit(data, **ROLES, covariates=["x1", "x2"], estimand=estimand, **options)
-    seed = int(rng.integers(2**31))
-    return hazard_ratios(fit.bootstrap(HORIZON, resamples, seed) if resamples else fit)
+    def analyse(data: pd.DataFrame) -> pd.DataFrame:
+        fit = _fit(data, estimand=estimand)
+        return hazard_ratios(fit.bootstrap(HORIZON, resamples, _seed(data)) if resamples else fit)
+
+    truth = hazard_ratios(trial(estimand, design.get("arms", 2)))
+    options = {"truth": truth, "n": n, "replicates": replicates}
+    return jaxipw.simulate_frames(partial(_sampled, **design), {name: analyse}, **options).summary()
+
+
+def _seed(data: pd.DataFrame) -> int:
+    return int(1e9 * data["time"].iloc[0])
 
 
 def _quantiles(result: Any) -> pd.DataFrame:
     of_cause, of_any = result.quantile(0.2).query("cause == 1"), result.quantile(0.4, "survival")
-    return pd.concat([of_cause.assign(of="cif"), of_any.assign(of="survival", cause=0)]).assign(
-        se=np.nan
+    return pd.concat([of_cause.assign(of="cif"), of_any.assign(of="survival")]).fillna(
+        {"upper": np.inf}
     )
 
 
@@ -98,12 +120,12 @@ def _effects(result: Any) -> pd.DataFrame:
     return pd.concat([hazard_ratios(result), *scales, result.cif(HORIZON).assign(of="cif")])
 
 
-def _imputed(rng: np.random.Generator) -> pd.DataFrame:
+def _imputed(data: pd.DataFrame) -> pd.DataFrame:
     """x1 is missing for about 35%, at random given the other confounder, treatment and outcome.
 
     It is drawn from a Bayesian linear regression on those, with the time as a cumulative hazard.
     """
-    data = draw(rng)
+    rng = np.random.default_rng(_seed(data))
     odds = np.exp(-0.9 + 0.6 * data["x2"] + 0.8 * data["arm"] - 0.7 * (data["event"] == 1))
     missing, x1 = (rng.random(len(data)) < odds / (1 + odds)).to_numpy(), data["x1"].to_numpy()
     terms = [data["ate"], data["x2"], data["event"] == 1, data["event"] == 2, data["time"]]
@@ -115,57 +137,54 @@ def _imputed(rng: np.random.Generator) -> pd.DataFrame:
         sigma = np.sqrt(squares / rng.chisquare(len(known) - len(mean)))
         drawn = rng.normal(design @ (mean + sigma * root @ rng.normal(size=len(mean))), sigma)
         filled = data.assign(x1=np.where(missing, drawn, x1))
-        fits.append(jaxipw.fit(filled, **ROLES, covariates=["x1", "x2"]))
+        fits.append(_fit(filled))
     return _effects(jaxipw.pool(fits))
 
 
-def _scored(name: str, rows: pd.DataFrame, truth: pd.DataFrame) -> pd.DataFrame:
-    labels = ["of", "arm", "cause"]
-    rows = rows.merge(truth[labels].assign(truth=truth["estimate"]), on=labels)
-    return performance(rows.assign(study=name), ["study", *labels])
-
-
-def _under_null(rng: np.random.Generator, rarity: float) -> pd.DataFrame:
-    data = draw(rng, effect=0, rarity=rarity)
-    if not (data["event"] == 2).any():
-        return pd.DataFrame({"test": KINDS[0], "p_value": [1.0], "events": 0})
-    options = {"covariates": ["x1", "x2"], **ROLES}
-    groups = jaxipw.fit_subgroups(data.assign(g=data.index % 2), "g", **options)
-    tests = {
-        "interaction, jackknife": groups.interaction(2 * HORIZON, variance="jackknife"),
-        KINDS[0]: jaxipw.fit(data, **options).hazard_ratio(),
-        "interaction": groups.interaction(2 * HORIZON),
-    }
-    rows = pd.concat(x.query("cause == 2").assign(test=name) for name, x in tests.items())
-    return rows.assign(events=(data["event"] == 2).sum() / 2)
+def _under_null(data: pd.DataFrame) -> pd.DataFrame:
+    """The estimate is the number of events in an arm."""
+    events, names = (
+        (data["event"] == 2).sum() / 2,
+        [KINDS[0], "interaction", "interaction, jackknife"],
+    )
+    p_values = [1.0] * 3
+    if events:
+        options = {"covariates": ["x1", "x2"], **ROLES}
+        groups = jaxipw.fit_subgroups(data.assign(g=data.index % 2), "g", **options)
+        tests = [groups.interaction(2 * HORIZON, variance=x) for x in ("corrected", "jackknife")]
+        p_values = [
+            x.query("cause == 2")["p_value"].item() for x in (_fit(data).hazard_ratio(), *tests)
+        ]
+    return pd.DataFrame(
+        {"test": names, "estimate": events, "p_value": np.nan_to_num(p_values, nan=1)}
+    )
 
 
 def study(replicates: int) -> Findings:
-    warnings.simplefilter("ignore", jaxipw.JaxipwWarning)
-    rows = [
-        repeat(partial(_under_null, rarity=x), replicates // 2, f"null {x}").assign(rarity=x)
-        for x in (0.02, 0.05, 0.15, 1)
-    ]
-    sizes = pd.concat(rows).assign(rejected=lambda x: x["p_value"] < 0.05)
-    sizes = sizes.groupby(["test", "rarity"], as_index=False)[["events", "rejected"]].mean()
-    yield Table("effects-size", sizes)
+    tables = (
+        jaxipw.simulate(of=kind, replicates=replicates).summary().assign(of=kind) for kind in KINDS
+    )
+    paper = pd.concat(tables)
+    yield Table(
+        "effects-paper",
+        paper[["of", "procedure", "cause", "truth", "bias", "sd", "se", "coverage"]],
+    )
+    corrected = paper.query("procedure == 'corrected'")["coverage"]
+    yield Target("Coverage of hazard ratios in the paper's design", corrected, *IN_THE_PAPER)
 
-    cells, usual = [], trial()
-    for name, options in SETTINGS.items():
-        truth = trial(options.get("estimand", "ate"), options.get("arms", 2))
-        rows = repeat(partial(_analyse, **options), replicates, name)
-        cells.append(_scored(name, rows, hazard_ratios(truth)))
-    ratios = pd.concat(cells)
-    pooled = _scored("Pooled", repeat(_imputed, replicates, "pooled"), _effects(usual))
+    scenarios = {"effect": 0, "rarity": [0.02, 0.05, 0.15, 1]}
+    options = {"scenarios": scenarios, "n": 600, "replicates": replicates // 2, "truth": 0}
+    sizes = jaxipw.simulate_frames(draw, {"null": _under_null}, **options).summary()
+    sizes = sizes.rename(columns={"bias": "events", "power": "rejected"})
+    yield Table("effects-size", sizes[["test", "rarity", "events", "rejected"]])
 
-    def quantiles(rng: np.random.Generator) -> pd.DataFrame:
-        table = _quantiles(jaxipw.fit(draw(rng), **ROLES, covariates=["x1", "x2"]))
-        return table.fillna({"upper": np.inf})
-
-    times = _scored("Quantiles", repeat(quantiles, replicates, "quantiles"), _quantiles(usual))
+    ratios = pd.concat(_ratios(name, replicates, **options) for name, options in SETTINGS.items())
+    usual, lab = trial(), partial(jaxipw.simulate_frames, draw, n=600, replicates=replicates)
+    pooled = lab({"Pooled": _imputed}, truth=_effects(usual)).summary()
+    times = lab({"Quantiles": lambda x: _quantiles(_fit(x))}, truth=_quantiles(usual)).summary()
     table = pd.concat([ratios, pooled, times])
     yield Table("effects-cells", table, printed=False)
-    yield Table("effects", extremes(table, ["study"]))
+    yield Table("effects", extremes(table, ["analysis"]))
     yield Target("Coverage of hazard ratios", ratios["coverage"], *COVERAGE)
     yield Target("Coverage of pooled estimates", pooled["coverage"], *COVERAGE)
     yield Target("Coverage of quantiles", times["coverage"], *COVERAGE)

@@ -5,9 +5,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+import jaxipw
 from bench.studies._competing_risks import CompetingRisks
+from bench.studies._extremes import extremes
 from bench.studies._histories import Move, MultiState
-from bench.studies._replicates import extremes, performance, repeat
 from bench.studies._report import COVERAGE, Findings, Table, Target, command
 
 N = 800
@@ -39,30 +40,33 @@ PROGRESSION = MultiState(
 TWO_CAUSES = CompetingRisks(hazard_ratios=(0.7, 1.5))
 
 
-def occupation(design: MultiState, rng: np.random.Generator) -> pd.DataFrame:
-    fit = design.fit(rng, N)
+def occupation(design: MultiState, stays: pd.DataFrame) -> pd.DataFrame:
+    fit = design.fit(stays)
     if design.clock == "reset":  # whose convolutions make each cell cost far more
         return fit.occupation(TIMES[:2])
-    return pd.concat([fit.occupation(TIMES), fit.contrast(TIMES).assign(arm="difference")])
+    differences = fit.contrast(TIMES).assign(arm="difference").drop(columns="reference")
+    return pd.concat([fit.occupation(TIMES), differences])
 
 
 def occupation_cells(design: MultiState, replicates: int) -> pd.DataFrame:
     arms = design.truth(TIMES)
     control, treated = (arms[arms["arm"] == arm] for arm in (0, 1))
     difference = treated.assign(arm="difference", truth=treated["truth"] - control["truth"].values)
-    rows = repeat(partial(occupation, design), replicates, design.clock)
-    return performance(rows.merge(pd.concat([arms, difference])), ["arm", "state", "time"])
+    analyses = {design.clock: partial(occupation, design)}
+    options = {"truth": pd.concat([arms, difference]), "n": N, "replicates": replicates}
+    return jaxipw.simulate_frames(design.frame, analyses, **options).summary()
 
 
 def separable_cells(replicates: int) -> pd.DataFrame:
+    def effects(data: pd.DataFrame) -> pd.DataFrame:
+        return TWO_CAUSES.fit(data).separable_effects(TIMES)
+
     none, both = TWO_CAUSES.truth(TIMES)
     alone = np.stack([TWO_CAUSES.incidence(TIMES, arms)[j] for j, arms in enumerate(np.eye(2))])
-    truth = np.ravel([alone - none, both - alone, both - none])
-
-    def effects(rng: np.random.Generator) -> pd.DataFrame:
-        return TWO_CAUSES.fit(rng, N).separable_effects(TIMES).assign(truth=truth)
-
-    return performance(repeat(effects, replicates, "separable"), ["effect", "cause", "time"])
+    rows = effects(TWO_CAUSES.frame(np.random.default_rng(0), N))
+    truth = rows.assign(truth=np.ravel([alone - none, both - alone, both - none]))
+    options = {"truth": truth, "n": N, "replicates": replicates}
+    return jaxipw.simulate_frames(TWO_CAUSES.frame, {"separable": effects}, **options).summary()
 
 
 def study(replicates: int) -> Findings:
@@ -73,7 +77,7 @@ def study(replicates: int) -> Findings:
     ]:
         cells = find_cells(replicates)
         yield Table(f"{name}-cells", cells, printed=False)
-        yield Table(name, extremes(cells, [cells.columns[0]]))
+        yield Table(name, extremes(cells, [cells.columns[1]]))
         yield Target(f"Coverage ({name})", cells["coverage"], *COVERAGE)
 
 

@@ -1,6 +1,5 @@
 """Other weights and other populations: entropy balancing, tilts, trimming, targets and a forest."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 import jaxipw
-from bench.studies._replicates import extremes, performance, repeat
+from bench.studies._extremes import extremes
 from bench.studies._report import Findings, Table, Target, command
 from jaxipw.simulation import Data
 
@@ -59,31 +58,32 @@ def study(replicates: int, forests: int) -> Findings:
     for (n, name), rows in cells.groupby(["n", "analysis"], sort=False):
         yield Target(f"Coverage ({name}, n = {n:,})", rows["coverage"], *COVERAGE)
 
-    truth = differences.query("analysis == 'entropy balancing' and n == @N")["truth"].to_numpy()
-    rows = repeat(lambda random: _cross_fitted(random, truth), forests, "forest")
-    yield Table("forest", extremes(performance(rows, ["method", "cause", "time"]), ["method"]))
+    truth = differences.query("analysis == 'entropy balancing' and n == @N")
+    options = {"truth": truth[["cause", "time", "truth"]], "n": N, "replicates": forests}
+    forest = jaxipw.simulate_frames(_frame, {"forest": _cross_fitted}, **options)
+    yield Table("forest", extremes(forest.summary(), ["method"]))
 
 
-def _cross_fitted(random: np.random.Generator, truth: np.ndarray) -> pd.DataFrame:
+def _frame(rng: np.random.Generator, n: int) -> pd.DataFrame:
+    with jax.enable_x64(True):
+        data = jax.device_get(_draw(jax.random.key(rng.integers(2**31)), n))
+    frame = pd.DataFrame(data.covariates, columns=["x1", "x2"])
+    return frame.assign(time=data.time, event=data.status, arm=data.arm)
+
+
+def _cross_fitted(frame: pd.DataFrame) -> pd.DataFrame:
     from sklearn.ensemble import RandomForestClassifier
 
-    with jax.enable_x64(True):
-        data = jax.device_get(_draw(jax.random.key(random.integers(2**31)), N))
-    frame = pd.DataFrame(data.covariates, columns=["x1", "x2"])
-    frame = frame.assign(time=data.time, event=data.status, arm=data.arm)
     roles = {"time": "time", "event": "event", "treatment": "arm", "truncate": 0.02}
     forest = jaxipw.propensity.CrossFit(RandomForestClassifier(25, min_samples_leaf=20))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jaxipw.JaxipwWarning)
-        alone = jaxipw.fit(frame, **roles, covariates="x1 + x2", propensity=forest)
-        # The same scores serve both, which spares growing the forests again.
-        frame["score"] = alone.propensity_scores[1]
-        robust = jaxipw.fit(
-            frame, **roles, known_propensity="score", method="doubly-robust", outcome="x1 + x2"
-        )
-        fits = {"weights alone": alone, "doubly robust": robust}
-        tables = [fit.contrast(TIMES).assign(method=k, truth=truth) for k, fit in fits.items()]
-    return pd.concat(tables)
+    alone = jaxipw.fit(frame, **roles, covariates="x1 + x2", propensity=forest)
+    # The same scores serve both, which spares growing the forests again.
+    frame["score"] = alone.propensity_scores[1]
+    robust = jaxipw.fit(
+        frame, **roles, known_propensity="score", method="doubly-robust", outcome="x1 + x2"
+    )
+    fits = {"weights alone": alone, "doubly robust": robust}
+    return pd.concat(fit.contrast(TIMES).assign(method=name) for name, fit in fits.items())
 
 
 _draw = jax.jit(design, static_argnums=1)

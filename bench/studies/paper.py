@@ -5,11 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 import jaxipw
-from bench.studies._printed_theorem import replicates_as_printed
-from bench.studies._replicates import performance
+from bench.studies._printed_theorem import as_printed
 from bench.studies._report import Findings, Picture, Table, Target, command
 
 TIMES = np.arange(1, 9)
@@ -43,11 +41,8 @@ def reproduce(n: int, propensity: str, replicates: int, bootstrap_replicates: in
     )
     summaries = [run.summary("plain").query("cause == 1") for run in (result, resampled)]
     if propensity != "constant":
-        rows = replicates_as_printed(n, propensity, TIMES, replicates)
-        rows = rows.merge(result.truth.query("cause == 1").astype({"time": int}))
-        margin = ndtri(0.975) * rows["se"]
-        rows = rows.assign(lower=rows["estimate"] - margin, upper=rows["estimate"] + margin)
-        summaries.append(performance(rows, ["arm", "time"]).assign(procedure=AS_PRINTED))
+        printed = as_printed(n, propensity, TIMES, replicates, result.truth)
+        summaries.append(printed.assign(procedure=AS_PRINTED))
     cells = pd.concat(summaries).assign(n=n, propensity=propensity).astype({"time": int})
     return cells.melt(CELL[:4] + CELL[5:], list(TOLERANCES), "statistic", "ours")
 

@@ -1,13 +1,12 @@
 """Strategies where treatment changes a confounder: sustained, with grace, rules and trials."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jaxipw
-from bench.studies._replicates import extremes, performance, repeat
+from bench.studies._extremes import extremes
 from bench.studies._report import COVERAGE, Findings, Table, Target, command
 from jaxipw.datasets._visits import MONTHS, Rule, draw_visits
 
@@ -15,6 +14,7 @@ N, TIMES, TRUTH_SUBJECTS = 2000, (6, 12, 24), 1_000_000
 TRIALS = 4  # the visits at which the untreated are eligible
 ROLES = {"event": "event", "censored": "none"}
 MODELS = {"treatment": "treated", "covariates": ["marker", "age"], "censoring": ["marker"]}
+OPTIONS = ROLES | MODELS | {"id": "patient", "start": "start", "stop": "stop"}
 
 # Each strategy as it is estimated, and as it is imposed to find its truth.
 STRATEGIES: dict[str, tuple[Any, Rule]] = {
@@ -29,18 +29,19 @@ STRATEGIES: dict[str, tuple[Any, Rule]] = {
         lambda visit, marker, had, usual: usual | (marker < -1),
     ),
 }
-LABELS = ["arm", "cause", "time"]
 
 
 def study(replicates: int) -> Findings:
-    truths = {"one trial": _truth(STRATEGIES, 1), "trials": _truth(["never", "always"], TRIALS)}
-    rows = repeat(lambda random: _analyse(random, truths), replicates, "strategies")
-    cells = performance(rows, ["analysis", "of", *LABELS])
+    usual, trials = _truth(STRATEGIES, 1), _truth(["never", "always"], TRIALS)
+    analyses = {"one trial": _one_trial, "trials": _trials, "baseline only": _baseline_only}
+    truth = pd.concat((trials if k == "trials" else usual).assign(analysis=k) for k in analyses)
+    study = jaxipw.simulate_frames(_draw, analyses, truth=truth, n=N, replicates=replicates)
+    cells = study.summary()
     yield Table("strategies-cells", cells, printed=False)
     yield Table("strategies", worst := extremes(cells, ["analysis", "of", "arm"]))
     for name, own in cells.query("analysis != 'baseline only'").groupby("analysis", sort=False):
         yield Target(f"Coverage ({name})", own["coverage"], *COVERAGE)
-        in_errors = (own["bias"] / own["sd"] * np.sqrt(replicates)).abs()
+        in_errors = (own["bias"] / own["bias_mcse"]).abs()
         yield Target(f"Bias in Monte Carlo errors ({name})", in_errors, 0, 4)
     bias = worst.query("analysis == 'baseline only'")["max_bias_in_sd"].max()
     yield Target("Largest bias in SDs (baseline only)", bias, 1, np.inf)
@@ -68,38 +69,41 @@ def _truth(names: Any, trials: int) -> pd.DataFrame:
             parts.append(ends.assign(time=ends["stop"] - first * MONTHS, arm=arm))
     options = {"treatment": "arm", "reference": "never", "method": "aalen-johansen"}
     fit = jaxipw.fit(pd.concat(parts), time="time", **ROLES, **options, propensity="constant")
-    return _tables(fit)[["of", *LABELS, "estimate"]].rename(columns={"estimate": "truth"})
+    return _tables(fit)
 
 
 def _tables(fit: Any) -> pd.DataFrame:
     return pd.concat(
-        [fit.cif(TIMES).assign(of="risk"), fit.contrast(TIMES).assign(of="difference")]
+        [
+            fit.cif(TIMES).assign(of="risk"),
+            fit.contrast(TIMES).assign(of="difference"),
+            fit.contrast(TIMES, transform="plain").assign(of="difference, plain"),
+        ]
     )
 
 
-def _analyse(random: np.random.Generator, truths: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    rows = draw_visits(np.random.RandomState(random.integers(2**32)), N)
-    rows["eligible"] = _is_eligible(rows, TRIALS)
-    options = ROLES | MODELS | {"id": "patient", "start": "start", "stop": "stop"}
+def _draw(rng: np.random.Generator, n: int) -> pd.DataFrame:
+    return draw_visits(np.random.RandomState(rng.integers(2**32)), n)
+
+
+def _one_trial(rows: pd.DataFrame) -> pd.DataFrame:
     strategies = {name: strategy for name, (strategy, _) in STRATEGIES.items()}
+    return _tables(jaxipw.fit_strategies(rows, **OPTIONS, strategies=strategies))
+
+
+def _trials(rows: pd.DataFrame) -> pd.DataFrame:
+    rows["eligible"], strategies = _is_eligible(rows, TRIALS), {"never": 0, "always": 1}
+    return _tables(
+        jaxipw.fit_strategies(rows, **OPTIONS, strategies=strategies, eligible="eligible")
+    )
+
+
+def _baseline_only(rows: pd.DataFrame) -> pd.DataFrame:
     first, last = (rows.drop_duplicates("patient", keep=end) for end in ("first", "last"))
     arm = np.where(first["treated"], "always", "never")
     subjects = first.assign(stop=last["stop"].to_numpy(), event=last["event"].to_numpy(), arm=arm)
-    at_baseline = {"treatment": "arm", "reference": "never", "covariates": MODELS["covariates"]}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jaxipw.JaxipwWarning)
-        fits = {
-            "one trial": jaxipw.fit_strategies(rows, **options, strategies=strategies),
-            "trials": jaxipw.fit_strategies(
-                rows, **options, strategies={"never": 0, "always": 1}, eligible="eligible"
-            ),
-            "baseline only": jaxipw.fit(subjects, time="stop", **ROLES, **at_baseline),
-        }
-        tables = [
-            _tables(fit).merge(truths.get(name, truths["one trial"])).assign(analysis=name)
-            for name, fit in fits.items()
-        ]
-    return pd.concat(tables)
+    options = {"treatment": "arm", "reference": "never", "covariates": MODELS["covariates"]}
+    return _tables(jaxipw.fit(subjects, time="stop", **ROLES, **options))
 
 
 if __name__ == "__main__":

@@ -8,7 +8,6 @@ import pandas as pd
 
 import jaxipw
 from bench.studies._competing_risks import CompetingRisks
-from bench.studies._replicates import repeat
 from bench.studies._report import COVERAGE, Findings, Table, Target, command
 
 N = 800
@@ -18,9 +17,9 @@ FIRST_EVENTS = 48
 EFFECT = CompetingRisks(hazard_ratios=(0.7, 1.0))
 
 
-def _bands(design: CompetingRisks, rng: np.random.Generator) -> pd.DataFrame:
+def _bands(design: CompetingRisks, data: pd.DataFrame) -> pd.DataFrame:
     """Over even times, and with each of the first event times as well."""
-    fit, seed = design.fit(rng, N), int(rng.integers(2**31))
+    fit, seed = design.fit(data), int(1e8 * data["time"][0])
     first = np.unique(fit.cohort.time[fit.cohort.timeline.status > 0])[:FIRST_EVENTS]
     tables = []
     for span, times in ("even times", TIMES), ("from the first event", np.append(first, TIMES)):
@@ -28,7 +27,7 @@ def _bands(design: CompetingRisks, rng: np.random.Generator) -> pd.DataFrame:
         each = _covered(fit.cif(times, band=True, seed=seed), truth)
         apart = _covered(fit.contrast(times, band=True, seed=seed), np.diff(truth, axis=0))
         tables += [each.assign(span=span), apart.assign(span=span, arm="difference")]
-    return pd.concat(tables)
+    return pd.concat(tables).melt(["span", "arm", "cause"], var_name="of", value_name="estimate")
 
 
 def _covered(table: pd.DataFrame, truth: np.ndarray) -> pd.DataFrame:
@@ -54,8 +53,11 @@ def study(replicates: int, band_replicates: int) -> Findings:
     yield Table("tests", rates)
     yield Target("Size", rates.query("ratio == 1 and procedure == 'corrected'")["power"], *SIZE)
 
-    rows = repeat(partial(_bands, EFFECT), band_replicates, "bands")
-    rates = rows.groupby(["span", "arm", "cause"], as_index=False, sort=False).mean()
+    analyses = {"covered": partial(_bands, EFFECT)}
+    rows = jaxipw.simulate_frames(
+        EFFECT.frame, analyses, n=N, replicates=band_replicates
+    ).estimates()
+    rates = rows.pivot_table("estimate", ["span", "arm", "cause"], "of", sort=False).reset_index()
     yield Table("bands", rates)
     yield Target("Coverage of bands", rates["band"], COVERAGE[0], 1)
 

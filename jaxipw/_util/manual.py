@@ -38,8 +38,8 @@ transform: The scale of the intervals: "cloglog" (or "log" for what is no probab
 relative_to: The analysis against which `relative_precision` is measured. By default, the first.""",
     "one_estimate": """\
 scale: "difference" or "ratio", for a contrast. By default, an arm's own estimate.
-arm: By default 1.
-cause: By default 1.
+arm: By default 1, or else the last.
+cause: By default 1, or else the first.
 time: One of the study's. By default, the middle one.
 transform: The scale of the intervals, as in the tables.
 $level
@@ -142,6 +142,15 @@ $data
     "study": """\
 >>> import jaxipw
 >>> study = jaxipw.simulate("paper", n=500, replicates=1000, times=[4], procedures="corrected")""",
+    "frames": """\
+>>> import jaxipw, pandas as pd
+>>> def design(rng, n):
+...     return pd.DataFrame({"y": rng.normal(size=n)})
+>>> analyses = {
+...     "mean": lambda data: {"estimate": data["y"].mean(), "se": data["y"].sem()},
+...     "median": lambda data: data["y"].median(),
+... }
+>>> study = jaxipw.simulate_frames(design, analyses, truth=0, n=50, replicates=200)""",
     "grid": """\
 >>> import jaxipw
 >>> study = jaxipw.simulate(

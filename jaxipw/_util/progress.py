@@ -57,6 +57,16 @@ def waiting(label: str) -> Iterator[None]:
         drawing.join()
 
 
+@contextmanager
+def unwatched() -> Iterator[None]:
+    """Nothing in the block draws a bar unless it is told to."""
+    token = _loops.set([])
+    try:
+        yield
+    finally:
+        _loops.reset(token)
+
+
 def counted(steps: Iterable[T]) -> Iterator[T]:
     with _loop(0, len(steps) if isinstance(steps, Sized) else 0) as advance:
         for step in steps:

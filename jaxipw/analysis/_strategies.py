@@ -81,8 +81,17 @@ class OfStrategies(OfCauses):
 
         return plots.adherence(self.adherence(), colors, figsize, ax)
 
-    def plot_overlap(self, **_: Any) -> "Axes":
-        """Refused: a strategy has no single propensity score."""
+    @documented
+    def plot_overlap(
+        self, *, weighted: bool = False, colors: Any = None, figsize: Any = None, ax: Any = None
+    ) -> "Axes":
+        """Refused, since a strategy has no single propensity score. Each decision has its own.
+
+        Examples:
+            $strategies
+            >>> fit.propensity_scores.shape
+            (17331, 2)
+        """
         raise InputError(
             "A strategy has no single propensity score to draw. Use plot_adherence, or look at "
             "propensity_scores, which has those of each decision."

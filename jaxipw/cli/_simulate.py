@@ -45,6 +45,7 @@ _STUDY_OPTIONS: dict[str, Any] = {
     "bootstrap": int,
 }
 
+_RATIOS = "cause-specific", "subdistribution"
 _WORDS = {"true": True, "false": False, "none": None}
 
 _RESUME = "With --checkpoint, finished replicates are kept, and the same command resumes."
@@ -59,7 +60,12 @@ class StudyFlags:
     replicates: Annotated[int | None, _study("N", "Data sets; 1,000 by default.")] = None
     times: Annotated[str | None, _study("LIST", "As in 1,2,5; 1 to 8 by default.")] = None
     of: Annotated[
-        str | None, _study("NAME", "cif (the default), survival, cumulative_hazard or time_lost.")
+        str | None,
+        _study(
+            "NAME",
+            "cif (the default), survival, cumulative_hazard or time_lost; or the hazard ratio "
+            "cause-specific or subdistribution.",
+        ),
     ] = None
     scenario: Annotated[
         list[str] | None,
@@ -125,7 +131,9 @@ def _check_transform(transform: str, of: str | None) -> None:
     from jaxipw.core import OF_CAUSES
     from jaxipw.inference import TRANSFORMS_OF
 
-    if of in OF_CAUSES:
+    if of in _RATIOS:
+        one_of("transform", transform, ["log", "plain"])
+    elif of in OF_CAUSES:
         one_of("transform", transform, TRANSFORMS_OF[OF_CAUSES[of].scale])
 
 
@@ -176,8 +184,9 @@ def simulate(
     level: LevelFlag = 0.95,
     transform: TransformFlag = None,
     scale: Annotated[
-        Literal["difference", "ratio"], _study("NAME", "Of the contrasts: difference or ratio.")
-    ] = "difference",
+        Literal["difference", "ratio"] | None,
+        _study("NAME", "Of the contrasts: difference (the default) or ratio."),
+    ] = None,
     test: Annotated[
         Literal["hazard", "cif"] | None, _study("NAME", "Also find how often this test rejects.")
     ] = None,
@@ -200,6 +209,8 @@ def simulate(
         one_of("--relative-to", relative_to, keywords.get("analyses", ()))
     if transform is not None:
         _check_transform(transform, study.of)
+    if study.of in _RATIOS and scale == "difference":
+        refuse(f"with --of {study.of}, which is a ratio", scale=scale)
     output.check()
     if output.is_one_table:
         refuse("on the one table of --format csv or json. Add --out", test=test)
@@ -210,8 +221,11 @@ def simulate(
             return found, test and found.test(test, level=level, executor=executor)
 
     is_grid = any(name in keywords for name in ("scenarios", "analyses")) or "," in (study.n or "")
+    usual = "ratio" if study.of in _RATIOS else "difference"
     options = given(transform=transform, level=level)
-    output.deliver(compute, _contents(options, scale, relative_to, test is not None, is_grid))
+    output.deliver(
+        compute, _contents(options, scale or usual, relative_to, test is not None, is_grid)
+    )
 
 
 def _contents(
@@ -230,11 +244,11 @@ def _contents(
         study, tests = result
         against = "Ratio to" if scale == "ratio" else "Difference from"
         intervals = " ".join(filter(None, [f"{100 * level:g}%", transform, "intervals"]))
-        tables = {
-            f"Each arm, with {intervals}": summary(result),
-            f"{against} the reference arm, with {100 * level:g}% intervals": contrast(result),
-            **({"How often the test rejects": tests} if has_tests else {}),
-        }
+        tables = {f"Estimates, with {intervals}": (own := summary(result))}
+        if "time" in own:  # and so there are curves to compare
+            contrasts = f"{against} the reference arm, with {100 * level:g}% intervals"
+            tables = {f"Each arm, with {intervals}": own, contrasts: contrast(result)}
+        tables |= {"How often the test rejects": tests} if has_tests else {}
         brief = {name: table.filter(regex="(?<!_mcse)$") for name, table in tables.items()}
         return Printout([study], brief, ["Monte Carlo errors are in --format csv and --out."])
 

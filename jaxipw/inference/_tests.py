@@ -24,7 +24,7 @@ class Contrasts(NamedTuple):
     size: Any  # of the terms of the estimate, against which a variance can be mere rounding
 
 
-def wald_test(contrasts: Contrasts, units_df: int | None = None) -> tuple[ByTest, int, ByTest]:
+def wald_test(contrasts: Contrasts, units_df: Any = None) -> tuple[ByTest, int, ByTest]:
     """The chi-squared statistic, its degrees of freedom and its p-value. NaN if it is singular.
 
     With a jackknife's degrees of freedom it is Hotelling's test, or for one contrast Student's.

@@ -11,7 +11,7 @@ from jaxipw.pipeline._analysis import (
     prepare,
     rescale,
 )
-from jaxipw.pipeline._intervals import Intervals, Limits, intervals, transforms_for
+from jaxipw.pipeline._intervals import Intervals, Limits, from_logarithms, intervals, transforms_for
 from jaxipw.pipeline._moments import (
     FEW_TIMES,
     Route,
@@ -32,7 +32,7 @@ from jaxipw.pipeline._public import (
     time_lost,
 )
 from jaxipw.pipeline._public_weights import fit_propensity, propensity_scores, weights
-from jaxipw.pipeline._resampling import Resample, ResamplingBase, resampled_moments
+from jaxipw.pipeline._resampling import Resample, ResamplingBase, resampled_deviations
 from jaxipw.pipeline._spells import (
     Jumps,
     Spells,

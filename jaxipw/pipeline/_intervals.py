@@ -37,6 +37,12 @@ def transforms_for(quantity: AnyQuantity, scale: str | None = None) -> dict[str,
     return {name: known[name] for name in TRANSFORMS_OF[quantity.scale]}
 
 
+def from_logarithms(estimate: Cells, variance: Cells) -> Linearised:
+    """Ratios, of which those that are 0 or infinite have no error."""
+    se = np.sqrt(np.where(np.isfinite(estimate), variance, np.nan))
+    return Linearised(np.exp(estimate), np.exp(estimate) * se, 1.0, 0.0)
+
+
 class Intervals(NamedTuple):
     estimate: Cells
     se: Cells

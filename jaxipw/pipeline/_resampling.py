@@ -16,9 +16,7 @@ from jaxipw.inference import (
     MOST_UNITS,
     BySubject,
     Draws,
-    Moments,
     deviations,
-    moments_of,
     multipliers,
 )
 from jaxipw.models import is_convex
@@ -117,17 +115,17 @@ class Resample:
         return found | FitStatus(failed, at_limit & ~failed)._asdict()
 
 
-def resampled_moments(
+def resampled_deviations(
     quantity: AnyQuantity,
     base: ResamplingBase,
     points: Where,
     batch: int,
     key: PRNGKeyArray | None = None,
     count: int = 0,
-) -> tuple[Moments, Count, Count]:
+) -> tuple[Estimates, Draws, Count, Count]:
     """All in one program, `batch` at a time: `count` resamples or, with no key, the jackknife.
 
-    Also how many replicates were kept, and how many failed.
+    Gives the estimate, its `deviations`, and how many replicates were kept and how many failed.
     """
     size, n_subjects = count, len(base.data.arm)
     wanted: Any = count
@@ -153,4 +151,4 @@ def resampled_moments(
     draws = jax.lax.fori_loop(0, -(-wanted // batch), fill, draws)
     lost = jnp.isnan(draws[:, :1, :1, :1]) | (jnp.arange(len(draws)) >= wanted)[:, None, None, None]
     errors, kept = deviations(draws, lost, wanted if key is None else None), jnp.sum(~lost)
-    return moments_of(whole, errors), kept, wanted - kept
+    return whole, errors, kept, wanted - kept

@@ -134,7 +134,7 @@ def replicates(
     """
     by = bounded("by", by)
     require_columns(table, *by, "replicate", "time", "estimate")
-    columns = [*by, *_panel_columns(table)]
+    columns = list(dict.fromkeys([*by, *_panel_columns(table)]))
     require_columns(truth, *columns, "time", "truth", name="truth")
     picked = with_level("pointwise interval", level)
     cells, keys = grid(table, columns, ["replicate"])
@@ -201,7 +201,7 @@ def _procedures(
     values = [name for measure in measures for name in (measure, f"{measure}_mcse")]
     by = bounded("by", by)
     require_columns(summary, *by, "procedure", "time", *values, name="summary")
-    columns = [*by, *_panel_columns(summary)]
+    columns = list(dict.fromkeys([*by, *_panel_columns(summary)]))
     cells, keys = grid(summary, columns, ["procedure"])
     measured = set(summary["procedure"][summary[measures[0]].notna()])
     drawn = [key for key in keys if key[0] in measured]
@@ -239,6 +239,7 @@ def small_multiples(
     if summary[x].dtype.kind in "iuf":
         values.sort()
     cells, keys = grid(summary, by, ["procedure"])
+    spread = 0 if x == "procedure" else min(0.03 * len(values), 0.1)
     looks = {key: style(index) for index, key in enumerate(keys)}
     panels = _panels_of(by, list(cells), ax, sharey=True)
     for panel, cell in zip(panels, cells.values(), strict=True):
@@ -246,7 +247,8 @@ def small_multiples(
             panel.axhline(guide, **GUIDE)
         for key, rows in cell.items():
             place = np.array([values.index(value) for value in rows[x]])
-            order, shift = np.argsort(place), 0.3 * ((keys.index(key) + 0.5) / len(keys) - 0.5)
+            # Just enough that bars do not coincide, however many series there are.
+            order, shift = np.argsort(place), spread * ((keys.index(key) + 0.5) / len(keys) - 0.5)
             value, error = (floats_of(rows, name)[order] for name in (measure, f"{measure}_mcse"))
             look = {"linestyle": looks[key].dashes, **_marks(looks[key])}
             panel.errorbar(place[order] + shift, value, _Z * error, **look)
@@ -259,8 +261,8 @@ def small_multiples(
         (Line2D([], [], linestyle=look.dashes, **_marks(look)), key[0])
         for key, look in looks.items()
     ]
-    xlabel = {"n": "Sample size", "time": "Time"}.get(x, x)
-    return panels.finish(xlabel, title, legend_title=f"{where}\n{_BARS}")
+    xlabel = {"n": "Sample size", "time": "Time", "procedure": ""}.get(x, x)
+    return panels.finish(xlabel, title, legend_title=f"{where}\n{_BARS}".strip())
 
 
 def zipper(table: pd.DataFrame, by: list[str], where: str, level: float, ax: Target) -> AxesArray:

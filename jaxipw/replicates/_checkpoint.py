@@ -7,7 +7,7 @@ import time
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterator
 from contextlib import contextmanager
-from itertools import chain, islice
+from itertools import chain, compress, islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -26,6 +26,7 @@ from jaxipw.replicates._files import (
     write_spans,
 )
 from jaxipw.replicates._job import NUMBERS, Outputs, Results, spans_of
+from jaxipw.replicates._python import differs, has_failed
 
 _MANIFEST = "manifest.json"
 # Saves are a twentieth of the time run so far apart, within these limits: a crash loses little,
@@ -39,6 +40,8 @@ _STRAY = re.compile(
 # Other code may be a harmless edit, or the same code under another release of JAX. So this many of
 # its replicates are computed again. They reveal an edit that moves 1 in 100 of them 19 times in 20.
 _RECHECKED = 300
+# Replicates in Python are slow, so fewer are. Its digest misses some edits, so a few always are.
+_RECHECKED_IN_PYTHON, _ALWAYS_RECHECKED = 20, 2
 _confirmed: set[Hashable] = set()
 
 
@@ -46,13 +49,18 @@ class Checkpoint:
     """Fills `results` from `folder`, and saves what is added to them later."""
 
     def __init__(
-        self, folder: str | os.PathLike[str], manifest: Manifest, code: Code, results: Results
+        self,
+        folder: str | os.PathLike[str],
+        manifest: Manifest,
+        code: Code,
+        results: Results,
+        is_python: bool = False,
     ) -> None:
         self._folder = Path(folder).expanduser().absolute()
         self._name = repr(str(self._folder))
         self._manifest, self._code = manifest, code
-        self._results = results
-        self._by_other_code: dict[tuple[tuple[str, str], ...], list[range]] = defaultdict(list)
+        self._results, self._is_python = results, is_python
+        self._doubted: dict[tuple[tuple[str, str], ...], list[range]] = defaultdict(list)
         self._files: list[str] = []
         self._layout: dict[str, str] = {}
         with self._explaining("read"):
@@ -70,26 +78,35 @@ class Checkpoint:
     def to_recheck(self) -> list[range]:
         """Some of the replicates that were restored, if other code than today's computed them."""
         chosen = np.zeros_like(self._results.done)
-        for spans in self._by_other_code.values() if self._check_key not in _confirmed else ():
-            chosen[list(islice(chain(*spans), _RECHECKED))] = True
+        for code, spans in self._doubted.items() if self._check_key not in _confirmed else ():
+            in_python = _ALWAYS_RECHECKED if dict(code) == self._code else _RECHECKED_IN_PYTHON
+            chosen[list(islice(chain(*spans), in_python if self._is_python else _RECHECKED))] = True
         return spans_of(chosen)
 
     def compare(self, span: range, outputs: Outputs) -> None:
         """Refuse the folder if these replicates, computed again, are not those that it holds."""
         stored = {name: x[span.start : span.stop] for name, x in self._results.outputs.items()}
-        for code, spans in self._by_other_code.items():
+        for code, spans in self._doubted.items():
             # The releases that stored no digests failed on some data that later ones fit.
-            moved = np.compress(_moved(stored, outputs, count_failures=bool(code)), span)
-            for number in (k for k in moved.tolist() if any(k in each for each in spans)):
+            moved = (
+                differs(stored, outputs) if self._is_python else _moved(stored, outputs, bool(code))
+            )
+            for number in (k for k in compress(span, moved) if any(k in each for each in spans)):
                 raise OtherStudy(
                     f"The checkpoint {self._name} belongs to a study with other settings: there "
                     f"has been a change to {self._changes(dict(code))}, and its replicate "
                     f"{number:,} now comes out differently. Undo that, or choose another folder."
                 )
 
-    def confirm(self) -> None:
-        """Spare the next call in this process the same check."""
+    def confirm(self) -> list[str]:
+        """Spare the next call in this process the same check, unless the code is Python's.
+
+        Then give what has changed, since few replicates have vouched for the others.
+        """
+        if self._is_python:
+            return [self._changes(dict(x)) for x in self._doubted if dict(x) != self._code]
         _confirmed.add(self._check_key)
+        return []
 
     def admit(self, outputs: Outputs, optional: Collection[str] = ()) -> Outputs:
         """New outputs as they can join those restored, which may lack the `optional` ones."""
@@ -110,7 +127,10 @@ class Checkpoint:
             self.save()
 
     def save(self) -> None:
-        spans = spans_of(self._results.done & ~self._saved)
+        unsaved = self._results.done & ~self._saved
+        if self._is_python and unsaved.any():  # what raised is tried again, and may then succeed
+            unsaved[unsaved] = ~has_failed({"error": self._results.outputs["error"][unsaved]})
+        spans = spans_of(unsaved)
         if not spans:
             self._last_save = time.monotonic()
             return
@@ -143,6 +163,8 @@ class Checkpoint:
         return True
 
     def _changes(self, stored: Code) -> str:
+        if stored == self._code:
+            return "what the code reads, such as a file or a generator without a seed"
         changed = [name for name, digest in self._code.items() if stored.get(name) != digest]
         # An edit to a function can show in the numbers too, and is then the better explanation.
         return " or ".join([name for name in changed if name != NUMBERS or not stored] or [NUMBERS])
@@ -176,8 +198,8 @@ class Checkpoint:
                 if wanted := range(span.start, min(span.stop, replicates)):
                     rows = {name: output[: len(wanted)] for name, output in outputs.items()}
                     self._results.store(wanted, rows)
-                    if code != self._code:
-                        self._by_other_code[tuple(code.items())].append(wanted)
+                    if code != self._code or self._is_python:
+                        self._doubted[tuple(code.items())].append(wanted)
 
     def _matches(self, outputs: Outputs) -> bool:
         self._layout = self._layout or _layout(outputs)

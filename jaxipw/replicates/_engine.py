@@ -25,6 +25,7 @@ from jaxipw._backend import (
     without_deadlock,
 )
 from jaxipw.replicates._job import Job, Outputs, Resources, Task, shares_data
+from jaxipw.replicates._python import PythonTask
 
 # Every call fills a buffer of fixed size, however few chunks it computes, so the buffer is small.
 _BUFFER_BYTES = 256_000
@@ -131,6 +132,8 @@ class Engine:
             self._seats.put(devices[seat % len(devices)])
 
     def compute(self, index: int, span: range) -> Finished:
+        if isinstance(self._jobs[index].task, PythonTask):
+            return in_python(self._jobs[index], span)
         device, job = self._seats.get(), self._jobs[index]
         try:
             shared = self._placed.get((index, device), lambda: _place(job.shared, device))
@@ -159,6 +162,11 @@ class Engine:
                 raise
         self._chunks[job.kind] = min(self._chunks[job.kind], _power_of_two(chunk / shrink))
         return None
+
+
+def in_python(job: Assignment, span: range) -> Finished:
+    began = time.perf_counter()
+    return Finished(job.task(job.seed, span), time.perf_counter() - began)
 
 
 def _place(shared: PyTree, device: Any) -> PyTree:

@@ -10,6 +10,7 @@ import uuid
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from io import BytesIO
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -24,7 +25,7 @@ _VERSION = 1
 _PROBE_TOLERANCE = 1e-9
 
 PARTIAL = ".jaxipw-partial-"
-_OUTPUT = "output."
+_OUTPUT, _BYTES = "output.", "bytes."
 
 Code = dict[str, str]  # a digest of each thing that a user can change, under its name in a message
 
@@ -126,6 +127,9 @@ def write_spans(folder: Path, owner: str, code: Code, spans: list[range], output
     """Save the rows `spans` of `outputs` in one file. `owner` is the checksum of the manifest."""
     rows = np.concatenate([np.arange(span.start, span.stop) for span in spans])
     arrays: dict[str, Any] = {_OUTPUT + name: output[rows] for name, output in outputs.items()}
+    for name in (name for name, output in outputs.items() if output.dtype == object):
+        arrays[_BYTES + name] = np.frombuffer(b"".join(outputs[name][rows].flat), np.uint8)
+        arrays[_OUTPUT + name] = np.vectorize(len, [np.int64])(outputs[name][rows])
     ranges = np.array([[span.start, span.stop] for span in spans], np.int64)
 
     def write(file: BinaryIO) -> str:
@@ -164,6 +168,10 @@ def _parse(file: BinaryIO) -> tuple[list[range], Code, Outputs]:
         code = dict(json.loads(str(arrays.get("code", "{}"))))
         names = [name for name in arrays if name.startswith(_OUTPUT)]
         outputs = {name.removeprefix(_OUTPUT): arrays[name] for name in names}
+        for name in (name for name in outputs if _BYTES + name in arrays):
+            text, lengths = BytesIO(arrays[_BYTES + name].tobytes()), outputs[name]
+            outputs[name] = np.array(list(map(text.read, lengths.flat)), object)
+            outputs[name] = outputs[name].reshape(lengths.shape)
     if not all(0 <= span.start < span.stop for span in spans):
         raise ValueError("a range is empty or negative")
     count = sum(map(len, spans))

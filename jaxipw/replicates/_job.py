@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, PyTree, Shaped
+from jaxtyping import Bool, PyTree, Shaped
 
 from jaxipw._backend import fingerprint
 from jaxipw._util.errors import InputError, whole_number
@@ -21,7 +21,7 @@ from jaxipw._util.limits import bounded
 
 NUMBERS = "the data or options"
 
-Task = Callable[[Any, Any], dict[str, Array]]
+Task = Callable[[Any, Any], dict[str, Any]]
 Outputs = dict[str, Shaped[np.ndarray, "replicate ..."]]
 
 # A smaller budget is almost surely megabytes or gigabytes given where bytes are meant.
@@ -35,6 +35,7 @@ class Job(NamedTuple):
         task: A pure, hashable JAX function that returns a dict of arrays. Equal tasks share one
             compiled program, so they must compute the same thing: as under `jax.jit`, a change to
             a global that the task reads goes unseen. One that `is_long` is compiled more cheaply.
+            It may instead be a `PythonTask`, with nothing shared and a chunk size of 1.
         shared: A pytree of arrays that every replicate reads.
         replicates: How many times to run the task.
         seed: Together with `r`, all that the key of replicate `r` depends on. With None, the task
@@ -46,6 +47,7 @@ class Job(NamedTuple):
         optional: Outputs that the checkpoint may lack. If it does, the result lacks them too.
         is_counted: Whether the progress bar counts its replicates.
         code: A digest of each function that a user can edit, under its name in a message.
+        vet: Is shown outputs as they come, and may raise to end the whole run.
     """
 
     task: Task
@@ -58,6 +60,7 @@ class Job(NamedTuple):
     optional: Collection[str] = ()
     is_counted: bool = True
     code: Mapping[str, Any] = {}
+    vet: Callable[[Outputs], object] | None = None
 
     def digests(self) -> dict[str, str]:
         """Of all that its replicates depend on. Where one differs, they may yet be the same."""

@@ -1,6 +1,6 @@
 """Runs the replicates of some jobs that a checkpoint does not already hold."""
 
-from collections.abc import Collection, Generator, Mapping, Sequence
+from collections.abc import Collection, Generator, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
 from itertools import chain
@@ -10,12 +10,14 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxipw._util.errors import whole_number
+from jaxipw._util.errors import warn, whole_number
 from jaxipw._util.limits import MAX_CHUNK_BYTES, MAX_REPLICATES, at_most
 from jaxipw._util.progress import replicates_bar
 from jaxipw.replicates._checkpoint import Checkpoint, settings_in
+from jaxipw.replicates._cores import own_cores
 from jaxipw.replicates._files import Manifest
 from jaxipw.replicates._job import Job, Outputs, Resources, Results, Task, is_dask_client, spans_of
+from jaxipw.replicates._python import PythonTask
 from jaxipw.replicates._workers import Ended, Processes, Workers, compute_spans, thread_workers
 
 _DEFAULT_RESOURCES = Resources()
@@ -69,13 +71,15 @@ def run_all(
         for ended in stack.enter_context(closing(_compute(jobs, gaps, resources, label, done))):
             for index, span, outputs in ended:
                 if isinstance(outputs, BaseException):
-                    errors.setdefault(index, _of_one_job(outputs))
+                    errors.setdefault(index, _of_one_job(outputs, jobs[index]))
                     if len(errors) == len(jobs):
                         raise errors[0]
                     continue
                 if index in checkpoints:
                     outputs = checkpoints[index].admit(outputs, jobs[index].optional)
                 results[index].store(span, outputs)
+                if (vet := jobs[index].vet) is not None:
+                    vet(outputs)
             for checkpoint in checkpoints.values():
                 checkpoint.save_if_due()
     return [each.outputs for each in results], errors
@@ -97,6 +101,7 @@ def _open(
             Manifest.describe(job.seed or 0, job.settings),
             job.digests(),
             results[index],
+            isinstance(job.task, PythonTask),
         )
         for index, job in enumerate(jobs)
         if job.folder is not None
@@ -107,8 +112,12 @@ def _open(
             if isinstance(outputs, BaseException):
                 raise outputs
             checkpoints[index].compare(span, outputs)
-    for checkpoint in checkpoints.values():
-        checkpoint.confirm()
+    if changes := dict.fromkeys(x for each in checkpoints.values() for x in each.confirm()):
+        warn(
+            f"Since the checkpoint was filled, there has been a change to {' and '.join(changes)}. "
+            "Its first replicates still come out the same, so it is used. If the change could "
+            "move any of the others, choose another folder."
+        )
     return checkpoints
 
 
@@ -120,15 +129,40 @@ def _compute(
         return
     counted = (each for each, job in zip(spans, jobs, strict=True) if job.is_counted)
     total = done + sum(map(len, chain(*counted)))
+    groups = _sharing_draws(jobs, spans)
+    joined, gaps = (
+        [_joined([jobs[k] for k in each]) for each in groups],
+        [spans[x[0]] for x in groups],
+    )
     with (
-        _workers(resources, jobs) as workers,
+        _workers(resources, joined, gaps) as workers,
         replicates_bar(resources.progress, label, done=int(done), total=int(total)) as advance,
-        closing(compute_spans(workers, spans)) as batches,
+        closing(compute_spans(workers, gaps)) as batches,
     ):
-        for ended in batches:
-            yield ended
+        for batch in batches:
+            yield (ended := [x for group, *found in batch for x in _apart(groups[group], *found)])
             kept = ((job, span) for job, span, x in ended if not isinstance(x, BaseException))
             advance(sum(len(span) for job, span in kept if jobs[job].is_counted))
+
+
+def _sharing_draws(jobs: Sequence[Job], spans: list[list[range]]) -> list[list[int]]:
+    """Python jobs that lack the same replicates of the same data are computed as one."""
+    groups: dict[Hashable, list[int]] = {}
+    for index, (job, gaps) in enumerate(zip(jobs, spans, strict=True)):
+        key = (job.task.draw, job.seed, *gaps) if isinstance(job.task, PythonTask) else index
+        groups.setdefault(key, []).append(index)
+    return list(groups.values())
+
+
+def _joined(jobs: list[Job]) -> Job:
+    tasks: list[Any] = [job.task for job in jobs]
+    return jobs[0] if len(jobs) == 1 else jobs[0]._replace(task=PythonTask.joined(tasks))
+
+
+def _apart(group: list[int], span: Any, outputs: Any) -> Iterator[Ended]:
+    is_whole = len(group) == 1 or isinstance(outputs, BaseException)
+    for place, index in enumerate(group):
+        yield index, span, outputs if is_whole else {k: x[:, [place]] for k, x in outputs.items()}
 
 
 def _checked(job: Job, chunk_size: int | None) -> Job:
@@ -140,9 +174,13 @@ def _checked(job: Job, chunk_size: int | None) -> Job:
     return job._replace(replicates=replicates, shared=jax.tree.map(_as_array, job.shared))
 
 
-def _of_one_job(error: BaseException) -> Exception:
-    """Raises the error instead if it is the end of the workers, or of the way to them."""
-    if isinstance(error, BrokenExecutor | OSError) or not isinstance(error, Exception):
+def _of_one_job(error: BaseException, job: Job) -> Exception:
+    """Raises the error instead if it is the end of the workers, or of the way to them.
+
+    A Python task keeps the errors of its replicates to itself, so any other is the study's.
+    """
+    is_fatal = isinstance(error, BrokenExecutor | OSError) or isinstance(job.task, PythonTask)
+    if is_fatal or not isinstance(error, Exception):
         raise error
     return error
 
@@ -152,7 +190,11 @@ def _as_array(leaf: Any) -> Any:
     return leaf if isinstance(leaf, jax.Array) and not leaf.weak_type else np.asarray(leaf)
 
 
-def _workers(resources: Resources, jobs: Sequence[Job]) -> AbstractContextManager[Workers]:
+def _workers(
+    resources: Resources, jobs: Sequence[Job], spans: list[list[range]]
+) -> AbstractContextManager[Workers]:
+    if resources.executor is None and isinstance(jobs[0].task, PythonTask):
+        return own_cores(jobs, spans)
     if resources.is_local:
         return thread_workers(jobs, resources)
     if is_dask_client(resources.executor):

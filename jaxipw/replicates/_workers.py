@@ -28,6 +28,7 @@ from jaxipw._util.errors import InputError
 from jaxipw._util.host import available_cores
 from jaxipw.replicates._engine import Assignment, Engine, Finished, Machine, assign
 from jaxipw.replicates._job import Job, Outputs, Resources, find_devices
+from jaxipw.replicates._python import PythonTask
 
 Ended = tuple[int, range, Outputs | BaseException]  # a job, a span of it, and what came of that
 
@@ -132,6 +133,8 @@ class _Backlog:
     def learn(self, job: int, span: range, result: Finished) -> None:
         size = sum(output.nbytes for output in result.outputs.values())
         growth = min(self._seconds / max(result.seconds, 1e-6), _SPAN_BYTES / max(size, 1))
+        if isinstance(self._jobs[job].task, PythonTask):  # which may have failed at once
+            growth = min(growth, 4)
         self._longest[self._jobs[job].kind] = max(1, int(len(span) * growth))
 
     def drop(self, job: int) -> None:
@@ -193,8 +196,12 @@ class Parcel:
 
     def __init__(self, jobs: Sequence[Assignment], threads: int, platform: str | None) -> None:
         self.name = f"jaxipw-{uuid.uuid4().hex}"
-        self._tasks = {kind: _pack(task) for kind, task in {x.kind: x.task for x in jobs}.items()}
-        self._jobs = _pack([(jax.device_get(job.shared), *job[2:]) for job in jobs])
+        compiled = {job.kind: job.task for job in jobs if not isinstance(job.task, PythonTask)}
+        self._tasks = {kind: _pack(task) for kind, task in compiled.items()}
+        # The others go together, so that whatever they all refer to goes once.
+        tasks = [None if job.kind in compiled else job.task for job in jobs]
+        pairs = zip(tasks, jobs, strict=True)
+        self._jobs = _pack([(task, jax.device_get(job.shared), *job[2:]) for task, job in pairs])
         self._threads, self._platform = threads, platform
         self._engine: Engine | None = None
 
@@ -207,7 +214,8 @@ class Parcel:
                     kind: _tasks.get(packed, partial(pickle.loads, packed))
                     for kind, packed in self._tasks.items()
                 }
-                jobs = [Assignment(tasks[rest[2]], *rest) for rest in pickle.loads(self._jobs)]
+                given = pickle.loads(self._jobs)
+                jobs = [Assignment(task or tasks[rest[2]], *rest) for task, *rest in given]
                 own = devices if turn is None else [devices[turn % len(devices)]]
                 self._engine, self._jobs = Engine(jobs, self._threads, own), b""
             return self._engine
@@ -266,7 +274,9 @@ class Processes:
 
     def __init__(self, jobs: Sequence[Job], resources: Resources) -> None:
         executor, devices = resources.executor, portable(resources.devices)
-        machine = executor.submit(machine_here, devices, _pool_size(executor)).result()
+        machine = Machine("cpu", _pool_size(executor))
+        if not isinstance(jobs[0].task, PythonTask):
+            machine = executor.submit(machine_here, devices, machine.threads).result()
         self.jobs, self._count = assign(jobs, resources, machine)
         self._executor, self._turns = executor, itertools.count()
         self._parcel = Parcel(self.jobs, self._count, devices)

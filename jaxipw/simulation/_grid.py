@@ -54,15 +54,16 @@ class Choices(NamedTuple):
 class StudyGrid(NamedTuple):
     sizes: list[int]
     scenarios: list[Scenario]
-    analyses: dict[str | None, Choices]
+    analyses: dict[str | None, Any]  # `Choices`, or functions of a frame
 
     @classmethod
     def read(
-        cls, design: Design, n: Any, scenarios: Any, analyses: Any, usual: Choices
+        cls, design: Design, n: Any, scenarios: Any, analyses: dict[str | None, Any], source: str
     ) -> "StudyGrid":
-        grid = cls(_sizes(n), _scenarios(scenarios), _analyses(analyses, usual))
+        """`source` says what the design draws from."""
+        grid = cls(_sizes(n), _scenarios(scenarios), analyses)
         _check_count(grid.n_cells)
-        _check_keywords(design, list(grid.scenarios[0]))
+        _check_keywords(design, list(grid.scenarios[0]), source)
         return grid
 
     @property
@@ -130,7 +131,7 @@ def _scenarios(given: Any) -> list[Scenario]:
     return scenarios
 
 
-def _analyses(given: Any, usual: Choices) -> dict[str | None, Choices]:
+def read_analyses(given: Any, usual: Choices) -> dict[str | None, Choices]:
     if isinstance(usual.procedures, Iterable) and not isinstance(usual.procedures, str):
         usual = usual._replace(procedures=tuple(bounded("procedures", usual.procedures)))
     if given is None:
@@ -170,7 +171,7 @@ def _check_count(cells: int) -> None:
         )
 
 
-def _check_keywords(design: Design, names: list[str]) -> None:
+def _check_keywords(design: Design, names: list[str], source: str) -> None:
     try:
         signature = inspect.signature(design)
     except (TypeError, ValueError):  # it has none, so only a call can tell
@@ -180,6 +181,6 @@ def _check_keywords(design: Design, names: list[str]) -> None:
     except TypeError as error:
         taken = ", ".join(list(signature.parameters)[2:]) or "none"
         raise InputError(
-            f"The design is called with a key, n and the keywords of scenarios, which fails: "
+            f"The design is called with {source}, n and the keywords of scenarios, which fails: "
             f"{error}. Its own keywords are: {taken}."
         ) from None

@@ -6,7 +6,7 @@ from jaxtyping import Bool, Float
 from jaxipw.inference import Cells
 from jaxipw.pipeline import Intervals
 
-Replicated = Float[np.ndarray, "replicate arm cause time"]
+Replicated = Float[np.ndarray, "replicate ..."]
 
 
 MEASURES = "bias", "sd", "se", "coverage", "power", "rmse", "width", "relative_precision"
@@ -16,15 +16,15 @@ def performance(
     intervals: Intervals,
     truth: Cells,
     truth_se: Cells,
-    null: float | None,
+    rejects: Replicated | None,
     rival: Replicated | None,
 ) -> dict[str, Cells]:
-    """Each figure is over the replicates that have an estimate and an error.
+    """Each figure is over the replicates that have an estimate and, if any has one, an error.
 
-    With a `null` value there is power, and with a `rival`'s estimates relative precision.
+    With `rejects` there is power, and with a `rival`'s estimates relative precision.
     """
     estimate, se, lower, upper = intervals
-    usable = np.isfinite(estimate + se)
+    usable = np.isfinite(estimate) & (np.isfinite(se) | np.isnan(se).all(axis=0))
     count = usable.sum(axis=0)
     with np.errstate(all="ignore"):
         mean, mean_mcse = average(estimate, usable)
@@ -32,14 +32,17 @@ def performance(
         sd = np.sqrt(squares * count / (count - 1))
         sd_mcse = np.where(sd == 0, 0, squares_mcse / (2 * sd))
     mean_se, se_mcse = average(se, usable)
-    has_truth = usable & np.isfinite(truth)
-    coverage, coverage_mcse = average((lower <= truth) & (truth <= upper), has_truth)
-    more = {} if null is None else {"power": average((lower > null) | (upper < null), usable)}
-    mse, mse_mcse = average((estimate - truth) ** 2, usable)
+    is_scored = usable & np.isfinite(truth) & ~np.isnan(lower).all(axis=0)
+    coverage, coverage_mcse = average((lower <= truth) & (truth <= upper), is_scored)
+    more = {}
+    if rejects is not None:
+        more["power"] = average(rejects, ~np.isnan(rejects))
+        count = np.where(count, count, np.sum(~np.isnan(rejects), axis=0))  # for a test alone
     with np.errstate(all="ignore"):
+        mse, mse_mcse = average((estimate - truth) ** 2, usable)
         mse_mcse = np.hypot(mse_mcse, 2 * (mean - truth) * truth_se)
         more["rmse"] = np.sqrt(mse), np.where(mse == 0, 0, mse_mcse / (2 * np.sqrt(mse)))
-    more["width"] = average(upper - lower, usable)
+        more["width"] = average(upper - lower, usable)
     if rival is not None:
         more["relative_precision"] = _relative_precision(estimate, rival, usable)
     return {
@@ -62,7 +65,7 @@ def performance(
 
 
 def _relative_precision(
-    estimate: Replicated, rival: Replicated, usable: Bool[np.ndarray, "replicate arm cause time"]
+    estimate: Replicated, rival: Replicated, usable: Bool[np.ndarray, "replicate ..."]
 ) -> tuple[Cells, Cells]:
     """The rival's variance over one's own, on the data sets where both have an estimate."""
     usable = usable & np.isfinite(rival)
@@ -73,9 +76,7 @@ def _relative_precision(
         return ratio, ratio * average(squares[0] / theirs - squares[1] / ours, usable)[1]
 
 
-def average(
-    values: Replicated, usable: Bool[np.ndarray, "replicate arm cause time"]
-) -> tuple[Cells, Cells]:
+def average(values: Replicated, usable: Bool[np.ndarray, "replicate ..."]) -> tuple[Cells, Cells]:
     """The mean over replicates, and its standard error."""
     count = usable.sum(axis=0)
     with np.errstate(all="ignore"):

@@ -1,5 +1,6 @@
 """From the options of one analysis, and a look at the design's data, to a checked plan."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -52,7 +53,7 @@ def make_plan(
         covariates=seen,
         censoring=_columns("censoring", analysis.censoring, width),
         outcome=_columns("outcome", analysis.outcome, width),
-        procedures=_procedures(analysis, data),
+        procedures=_procedures(analysis, data, quantity),
         bootstrap=bootstrap,
         quantity=quantity,
         has_case_weights=any(
@@ -86,18 +87,17 @@ def check_data(plan: Plan, pilot: Pilot, target: Any) -> None:
 
 def with_own(plan: Plan, analysis: Choices, pilot: Pilot, target: Any, times: Times) -> Plan:
     """Try the user's estimator on the shapes of what it will be given."""
-    shapes: list[tuple[int, ...]] = [(plan.n_arms, plan.n_curves, len(times))]
-    if plan.quantity.axis is None:
-        shapes.append((plan.n_arms, len(times)))
-
+    curves: list[tuple[int, ...]] = [plan.shape(len(times))] if plan.is_curve else []
+    curves += [(plan.n_arms, len(times))] if plan.quantity.axis is None else []
     if not callable(analysis.estimator):
         raise InputError(
             f"estimator must be a function, as in {_CALL}, not {analysis.estimator!r}."
         )
     function, title = (
-        partial(_as_estimates, analysis.estimator, shapes),
+        partial(_as_estimates, analysis.estimator, curves),
         name_of(analysis.estimator),
     )
+    shapes = []
 
     def tried(is_oracle: bool) -> UserEstimator:
         def arguments(data: Data) -> tuple[Any, Cohort]:
@@ -108,6 +108,9 @@ def with_own(plan: Plan, analysis: Choices, pilot: Pilot, target: Any, times: Ti
         theta, cohort = jax.eval_shape(arguments, pilot.first)
         with explained(f"The estimator {title}", _CALL):
             code = code_digest(function, theta, cohort, times)
+            shapes.append(
+                jax.eval_shape(partial(_returned, analysis.estimator), theta, cohort, times).shape
+            )
         return UserEstimator(function, code, title, _is_reversible(function, theta, cohort, times))
 
     own, procedures = tried(is_oracle=False), plan.procedures
@@ -123,20 +126,30 @@ def with_own(plan: Plan, analysis: Choices, pilot: Pilot, target: Any, times: Ti
             raise InputError(problem) from error
         warn(f"{problem} It is left out.")
         procedures = tuple(name for name in procedures if name != "oracle")
-    return replace(plan, own=own, procedures=procedures)
+    own_shape = None if shapes[0] in curves else shapes[0]
+    if own_shape is not None and "weighted-aj" in procedures:
+        raise InputError(f"The weighted-aj procedure gives curves, and {title} does not.")
+    return replace(plan, own=own, own_shape=own_shape, procedures=procedures)
 
 
-def _as_estimates(function: Any, shapes: list[tuple[int, ...]], *arguments: Any) -> Estimates:
-    values, title = function(*arguments), name_of(function)
-    if not hasattr(values, "shape") or values.shape not in shapes:
-        got = f"shape {values.shape}" if hasattr(values, "shape") else type(values).__name__
+def _returned(function: Any, *arguments: Any) -> Any:
+    values = function(*arguments)
+    return jnp.asarray(values) if isinstance(values, list) else values
+
+
+def _as_estimates(function: Any, curves: list[tuple[int, ...]], *arguments: Any) -> Estimates:
+    """A number or a vector is laid out as one arm's one curve."""
+    values, title = _returned(function, *arguments), name_of(function)
+    shape = getattr(values, "shape", None)
+    if shape not in curves and not (shape is not None and len(shape) < 2 and values.size):
+        got = type(values).__name__ if shape is None else f"shape {shape}"
+        array = f"an array of arms by causes by times, of shape {curves[0]}, or " if curves else ""
         raise InputError(
-            f"The estimator {title} must return an array of arms by causes by times, of shape "
-            f"{shapes[0]}, not {got}."
+            f"The estimator {title} must return {array}a number or a vector, not {got}."
         )
     if not jnp.issubdtype(values.dtype, jnp.floating):
         raise InputError(f"The estimator {title} must return floats, not {values.dtype}.")
-    return jnp.asarray(values, float).reshape(shapes[0])
+    return jnp.asarray(values, float).reshape(curves[0] if shape in curves else (1, 1, -1))
 
 
 def _is_reversible(function: Callable[..., Estimates], *arguments: Any) -> bool:
@@ -156,7 +169,7 @@ def _is_reversible(function: Callable[..., Estimates], *arguments: Any) -> bool:
 
 def numbers_stored(plan: Plan, replicates: int, n_times: int) -> int:
     """Raises if one data set is already too much."""
-    cells = plan.n_arms * plan.n_curves * n_times
+    cells = math.prod(plan.shape(n_times))
     what, remedy = "The resamples times the estimates of a data set", "Lower bootstrap."
     at_most(limits.MAX_INFLUENCE_CELLS, plan.bootstrap * cells, what, remedy)
     what, remedy = "The subjects in a data set times the times", "Ask for fewer times."
@@ -198,7 +211,7 @@ def _columns(option: str, positions: Any, width: int) -> Columns:
     return tuple(map(int, listed))
 
 
-def _procedures(analysis: Choices, data: Data) -> tuple[str, ...]:
+def _procedures(analysis: Choices, data: Data, quantity: Quantity) -> tuple[str, ...]:
     asked, bootstrap = analysis.procedures, analysis.bootstrap
     if bootstrap == 1:
         raise InputError("bootstrap must be 0, or at least 2 resamples for a standard error.")
@@ -206,6 +219,8 @@ def _procedures(analysis: Choices, data: Data) -> tuple[str, ...]:
         "oracle": "a design that returns propensity" * (data.propensity is None),
         "bootstrap": "bootstrap=, the number of resamples" * (bootstrap == 0),
     }
+    if not quantity.is_curve:
+        needs["weighted-aj"] = "a curve to estimate"
     if analysis.target is not None:
         needs["oracle"] = "true weights, which are unknown with a target"
     if asked is None:

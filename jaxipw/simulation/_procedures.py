@@ -1,5 +1,7 @@
 """One replicate of a study: draw a data set, and apply each procedure, or a test, to it."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -30,6 +32,7 @@ from jaxipw.inference import (
     Variance,
     arm_covariance,
     equality,
+    moments_of,
     passes_at_once,
     sensitivity,
     wald_test,
@@ -47,7 +50,7 @@ from jaxipw.pipeline import (
     moments,
     null_covariance,
     prepare,
-    resampled_moments,
+    resampled_deviations,
     response,
 )
 from jaxipw.replicates import Outputs
@@ -88,6 +91,7 @@ class Plan:
     own: UserEstimator | None = None
     revision: Revision = LATEST
     target: Sampler | None = None
+    own_shape: tuple[int, ...] | None = None  # if a user's estimator gives a number or a vector
 
     is_long = True
 
@@ -111,6 +115,16 @@ class Plan:
     @property
     def n_curves(self) -> int:
         return self.n_causes if self.quantity.axis else 1
+
+    @property
+    def is_curve(self) -> bool:
+        return self.quantity.is_curve and self.own_shape is None
+
+    def shape(self, n_times: int) -> tuple[int, int, int]:
+        """Of the estimates. Those of hazard ratios are their logarithms."""
+        if self.own_shape is not None:
+            return 1, 1, math.prod(self.own_shape)
+        return self.n_arms, self.n_curves, n_times if self.is_curve else 1
 
     @property
     def bytes_per_replicate(self) -> float:
@@ -187,17 +201,24 @@ class Plan:
             trials["oracle"] = Trial(thetas, known, view, FitStatus.of(solutions, known))
         return trials
 
+    def resampler(self, trial: "Trial") -> Callable[..., Any]:
+        """`resampled_deviations` of a quantity, at some points."""
+        thetas, cohort = trial.thetas, trial.cohort
+        in_order = cohort.cluster is None and not self.has_case_weights
+        influence = sensitivity(thetas["propensity"], cohort).influence
+        base = ResamplingBase.of(thetas, cohort, in_order, influence)
+        return partial(resampled_deviations, base=base, batch=self._resamples_at_once)
+
     def __call__(self, key: PRNGKeyArray, inputs: Inputs) -> dict[str, Array]:
         # Checkpoints hold these outputs under these names, drawn from these keys.
         trials = self.fit(key, inputs)
         thetas, cohort, view, status = fitted = trials["fitted"]
         quantity, points = self.own or self.quantity, locate(cohort, inputs.times)
         where = view if self.own else points
-        outputs = {
-            "at_limit": status.at_limit,
-            "past_follow_up": _past_follow_up(cohort, points.time),
-        }
-        outputs["events"], outputs["followed"] = fitted.event_counts(self.quantity, points)
+        is_late = _past_follow_up(cohort, points.time) & (self.is_curve or self.own is not None)
+        outputs = {"at_limit": status.at_limit, "past_follow_up": is_late}
+        if self.is_curve:
+            outputs["events"], outputs["followed"] = fitted.event_counts(self.quantity, points)
 
         variances = [each for each in Variance if each.value in self.procedures]
         results = {
@@ -209,27 +230,25 @@ class Plan:
             (results["weighted-aj"],) = moments(
                 self.quantity, thetas, plain, points, _NAIVE
             ).values()
-        in_order = cohort.cluster is None and not self.has_case_weights
-        is_resampled = not {"bootstrap", "jackknife"}.isdisjoint(self.procedures)
-        influence = sensitivity(thetas["propensity"], cohort).influence if is_resampled else None
-        base = ResamplingBase.of(thetas, cohort, in_order, influence)
-        resampled = partial(resampled_moments, quantity, base, where, self._resamples_at_once)
+        if not {"bootstrap", "jackknife"}.isdisjoint(self.procedures):
+            resampled = partial(self.resampler(fitted), quantity, points=where)
         if "jackknife" in self.procedures:
-            results["jackknife"], outputs["refits"], lost = resampled()
+            *found, outputs["refits"], lost = resampled()
+            results["jackknife"] = moments_of(*found)
             outputs["failed_refits"] = jnp.where(status.failed, 0, lost)
         if "bootstrap" in self.procedures:
-            results["bootstrap"], _, lost = resampled(jax.random.split(key)[1], self.bootstrap)
+            *found, _, lost = resampled(key=jax.random.split(key)[1], count=self.bootstrap)
+            results["bootstrap"] = moments_of(*found)
             outputs["failed_resamples"] = jnp.where(status.failed, 0, lost)
         failed = dict.fromkeys(results, status.failed)
         if "oracle" in self.procedures:
             thetas, known, view, status = oracle = trials["oracle"]
             where, failed["oracle"] = view if self.own else points, status.failed
             (results["oracle"],) = moments(quantity, thetas, known, where, _NAIVE).values()
-            _, outputs["followed_oracle"] = oracle.event_counts(self.quantity, points)
-        for name, found in results.items():
-            outputs[name] = jnp.where(
-                failed[name], jnp.nan, jnp.stack(found)[:, :, : self.n_curves]
-            )
+            if self.is_curve:
+                _, outputs["followed_oracle"] = oracle.event_counts(self.quantity, points)
+        for name, each in results.items():
+            outputs[name] = jnp.where(failed[name], jnp.nan, jnp.stack(each)[:, :, : self.n_curves])
         return outputs
 
 
@@ -291,15 +310,18 @@ class Tests:
 
     plan: Plan
     of: str
+    is_jackknife: bool = False  # which is a job of its own, since checkpoints hold the others
 
     is_long = True
 
+    @classmethod
+    def of_plan(cls, plan: Plan, of: str) -> list["Tests"]:
+        return [each for x in (False, True) if (each := cls(plan, of, x)).procedures]
+
     @property
     def procedures(self) -> list[str]:
-        tested: list[str] = [
-            x for x in ("oracle", "naive", "corrected") if x in self.plan.procedures
-        ]
-        return tested or ["corrected"]
+        tested = [x for x in self.plan.procedures if x not in ("bootstrap", "weighted-aj")]
+        return [x for x in tested or ["corrected"] if (x == "jackknife") == self.is_jackknife]
 
     def __call__(self, key: PRNGKeyArray, inputs: Inputs) -> dict[str, Array]:
         trials, outputs = self.plan.fit(key, inputs), {}
@@ -312,10 +334,16 @@ class Tests:
         )
         for name in self.procedures:
             thetas, data, _, status = trial = trials.get(name, trials["fitted"])
-            variance = Variance.CORRECTED if name == "corrected" else Variance.NAIVE
-            correction = correction_of(thetas["propensity"], data, [variance])
-            each = response(quantity, thetas, data, locate(data, horizon), variance, correction)
-            estimate, covariance = arm_covariance(each, passes_at_once(data))
+            points = locate(data, horizon)
+            if self.is_jackknife:
+                resampled = self.plan.resampler(trial)(quantity, points=points)
+                estimate, errors, outputs["refits"], _ = resampled
+                covariance = jnp.einsum("uact,ubct->abct", errors, errors)
+            else:
+                variance = Variance.CORRECTED if name == "corrected" else Variance.NAIVE
+                correction = correction_of(thetas["propensity"], data, [variance])
+                each = response(quantity, thetas, data, points, variance, correction)
+                estimate, covariance = arm_covariance(each, passes_at_once(data))
             outputs[name] = jnp.where(status.failed, jnp.nan, estimate[..., 0].T)
             outputs[f"{name} covariance"] = jnp.moveaxis(covariance[..., 0], -1, 0)
             spells = Spells.of(trial.weighted)
@@ -326,4 +354,6 @@ class Tests:
         estimate, covariance, null = (outputs[name + x] for x in ("", " covariance", " null"))
         is_log_rank = self.of == "hazard"
         contrasts = equality(estimate, covariance, null, outputs["size"], sums_to_zero=is_log_rank)
-        return wald_test(contrasts)[2]
+        return wald_test(contrasts, outputs["refits"][:, None] - 1 if self.is_jackknife else None)[
+            2
+        ]

@@ -1,18 +1,11 @@
-"""Sets up the cells of a study and runs them together, so that one's failure costs no other.
+"""Sets up the cells of a study and runs them together, so that one's failure costs no other."""
 
-docs/scaling.md says where in a checkpoint each is kept.
-"""
-
-import hashlib
-import json
-import re
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -24,17 +17,24 @@ from jaxipw._util.limits import MAX_STUDY_NUMBERS, at_most
 from jaxipw._util.revisions import OtherStudy, Revision, first_that_opens, revisions_of
 from jaxipw.core import Quantity
 from jaxipw.models import BY_ARM
-from jaxipw.replicates import Job, Outputs, Resources, claim, holds, run_all, settings_in, verify
-from jaxipw.simulation._cell import Cell
+from jaxipw.replicates import Job, Outputs, Resources, run_all, settings_in, verify
+from jaxipw.simulation._compiled_cell import CompiledCell
 from jaxipw.simulation._designs import QUANTITIES, Design, PaperDesign, check_strengths
-from jaxipw.simulation._grid import Choices, StudyGrid, label_of
+from jaxipw.simulation._folders import Folders, scenario_of
+from jaxipw.simulation._grid import Choices, StudyGrid
 from jaxipw.simulation._pilot import Pilot, Trials, probe_of
 from jaxipw.simulation._planning import Times, check_data, make_plan, numbers_stored, with_own
 from jaxipw.simulation._procedures import Plan, Tests
 from jaxipw.simulation._target import pilot_of, read_means
-from jaxipw.simulation._truth import Population, Truth, keywords_of, read_truth, truth_job
-
-_GRID = {"kind": "simulation grid"}
+from jaxipw.simulation._truth import (
+    Population,
+    Truth,
+    given_truth,
+    keywords_of,
+    read_truth,
+    true_curves,
+    truth_job,
+)
 
 _exact = Memo(size=256)  # true curves, whose quadrature takes as long as 300 data sets
 
@@ -45,22 +45,28 @@ class StudyRunner:
 
     seed: int
     resources: Resources
-    folders: "Folders | None"
+    folders: Folders | None
 
-    def tests(self, cells: list[Cell], of: str, horizon: float, executor: Any) -> list[Outputs]:
-        jobs, resources = [], self.resources.on(executor)
-        for cell in cells:
+    def tests(
+        self, cells: list[CompiledCell], of: str, horizon: float, executor: Any
+    ) -> list[Outputs]:
+        jobs, owners, resources = [], [], self.resources.on(executor)
+        for cell, tests in ((x, tests) for x in cells for tests in Tests.of_plan(x.plan, of)):
             job = cell.job(self.seed)
-            inputs = job.shared._replace(times=np.array([horizon]))
-            job = job._replace(task=Tests(cell.plan, of), shared=inputs)
+            job = job._replace(task=tests, shared=job.shared._replace(times=np.array([horizon])))
             if self.folders is not None:
-                settings = settings_of(cell) | {"kind": "test", "test": [of, horizon]}
+                name = [of, horizon, "jackknife"] if tests.is_jackknife else [of, horizon]
+                settings = settings_of(cell) | {"kind": "test", "test": name}
                 job = self.folders.beside(job._replace(settings=settings), resources)
             jobs.append(job)
+            owners.append(cell)
         outputs, errors = run_all(jobs, resources, "tests")
         for error in errors.values():
             raise error
-        return outputs
+        found: dict[CompiledCell, Outputs] = {cell: {} for cell in cells}
+        for cell, own in zip(owners, outputs, strict=True):
+            found[cell] |= own
+        return list(found.values())
 
 
 class Setup:
@@ -71,14 +77,16 @@ class Setup:
     ) -> None:
         self._design, self._grid, self._quantity, self._times = design, grid, quantity, times
         self._replicates = replicates
-        self._cells: list[Cell] = []
-        self._errors: dict[Cell, Exception] = {}
+        self._cells: list[CompiledCell] = []
+        self._errors: dict[CompiledCell, Exception] = {}
         self._truths: list[Job] = []  # that are simulated
-        self._truth_of: dict[Cell, tuple[int, Population]] = {}
-        self._sources: dict[Cell, Pilot] = {}  # of the subjects from whom a truth is simulated
+        self._truth_of: dict[CompiledCell, tuple[int, Population]] = {}
+        self._sources: dict[
+            CompiledCell, Pilot
+        ] = {}  # of the subjects from whom a truth is simulated
         self._with_own: dict[Hashable, Plan] = {}
 
-    def run(self, seed: int, resources: Resources) -> tuple[list[Cell], StudyRunner]:
+    def run(self, seed: int, resources: Resources) -> tuple[list[CompiledCell], StudyRunner]:
         with pinned_settings(), resources.on_device():
             self._prepare()
         root = resources.checkpoint
@@ -125,7 +133,8 @@ class Setup:
                 check_strengths(scenario)
         for n, scenario in product(grid.sizes, grid.scenarios):
             cells = [
-                Cell(n, scenario, name, self._times, self._replicates) for name in grid.analyses
+                CompiledCell(n, scenario, name, self._replicates, self._times)
+                for name in grid.analyses
             ]
             self._cells += cells
             pilot = None
@@ -149,9 +158,15 @@ class Setup:
                     raise self._errors[own[0]]
         self._warn_of_shared_truth()
 
-    def _plan(self, cell: Cell, analysis: Choices, pilot: Pilot) -> None:
-        given = read_truth(analysis.truth, self._times, cell.scenario, self._quantity)
-        cell.plan = make_plan(analysis, pilot, self._quantity, given)
+    def _plan(self, cell: CompiledCell, analysis: Choices, pilot: Pilot) -> None:
+        given, curves = read_truth(analysis.truth, self._times, cell.scenario), None
+        if (
+            given is not None
+            and self._quantity.is_curve
+            and (given.ndim > 1 or not analysis.estimator)
+        ):
+            curves = true_curves(given, self._times, self._quantity)
+        cell.plan = make_plan(analysis, pilot, self._quantity, curves)
         cell.numbers, cell.probe, self._sources[cell] = pilot.numbers, pilot.probe, pilot
         target: Any = None
         if callable(analysis.target):
@@ -168,12 +183,12 @@ class Setup:
             if (key := (cell.plan, cell.analysis)) not in self._with_own:
                 self._with_own[key] = with_own(cell.plan, analysis, pilot, target, self._times)
             cell.plan = self._with_own[key]
-        if given is not None:
-            cell.truth = Truth(given, is_given=True)
+        if given is not None or cell.plan.own_shape is not None:
+            cell.truth = Truth(given_truth(given, cell.plan, self._times), is_given=True)
 
-    def _find_truth(self, cells: list[Cell]) -> None:
+    def _find_truth(self, cells: list[CompiledCell]) -> None:
         """For cells that have the same data. Those with the same subjects behind it share a job."""
-        groups: dict[Hashable, dict[Cell, Population]] = {}
+        groups: dict[Hashable, dict[CompiledCell, Population]] = {}
         design, name = self._design, self._quantity.name
         for cell in cells:
             population, estimand = (
@@ -194,10 +209,12 @@ class Setup:
             distinct = tuple(sorted(set(group.values()), key=lambda each: each.name))
             self._truths.append(truth_job(first.plan, distinct, self._sources[first], self._times))
 
-    def _follow_revision(self, cell: Cell, folder: Path, seed: int, resources: Resources) -> None:
+    def _follow_revision(
+        self, cell: CompiledCell, folder: Path, seed: int, resources: Resources
+    ) -> None:
         """A stored cell goes on as it began. Raises `OtherStudy` if the folder is not its own."""
 
-        def attempt(revision: Revision) -> Cell:
+        def attempt(revision: Revision) -> CompiledCell:
             trial = copy(cell)
             if revision != cell.plan.revision:
                 trial.plan = replace(cell.plan, revision=revision)
@@ -210,7 +227,7 @@ class Setup:
         found = first_that_opens(revisions_of(settings_in(folder)), attempt)
         cell.plan, cell.probe = found.plan, found.probe
 
-    def _probe(self, cells: list[Cell], seed: int, resources: Resources) -> None:
+    def _probe(self, cells: list[CompiledCell], seed: int, resources: Resources) -> None:
         """A checkpoint knows each cell's code by its first replicate."""
         firsts = [cell.job(seed)._replace(replicates=1) for cell in cells]
         outputs, errors = run_all(firsts, replace(resources, progress=False), "")
@@ -220,13 +237,13 @@ class Setup:
             else:
                 cell.probe += probe_of([outputs[index][name] for name in cell.plan.procedures])
 
-    def _sound(self) -> list[Cell]:
+    def _sound(self) -> list[CompiledCell]:
         if len(self._errors) == len(self._cells):
             raise self._errors[self._cells[0]]
         return [cell for cell in self._cells if cell not in self._errors]
 
     @contextmanager
-    def _failing(self, cells: Sequence[Cell]) -> Iterator[None]:
+    def _failing(self, cells: Sequence[CompiledCell]) -> Iterator[None]:
         try:
             yield
         except Exception as error:
@@ -264,69 +281,12 @@ def _naming(analysis: str | None) -> Iterator[None]:
         raise InputError(f"In the analysis {analysis!r}: {error}") from error
 
 
-class Folders:
-    def __init__(self, root: Any, seed: int, is_plain: bool) -> None:
-        self._root, self._seed = Path(root).expanduser().absolute(), seed
-        stored = settings_in(self._root)
-        self._holds_a_cell = stored is not None and stored != _GRID
-        self.is_one_cell = is_plain and stored != _GRID
-
-    def of_cells(self, cells: list[Cell], settings: list[dict[str, Any]]) -> list[Path]:
-        if self.is_one_cell:
-            return [self._root]
-        folders = list(map(self._of_cell, cells, settings))
-        if not self._holds_a_cell:
-            claim(self._root, self._seed, _GRID)
-        elif self._root not in folders and not any(self._root.glob("cell-*")):
-            claim(self._root, self._seed, settings[0])  # which says how that study differs
-        return folders
-
-    def stored_for(self, cell: Cell) -> list[Path]:
-        """Its own folder or, failing that, where it was before the study grew or named analyses."""
-        own, unnamed = (self._named(cell, analysis) for analysis in (cell.analysis, None))
-        places = (
-            [self._root]
-            if self.is_one_cell
-            else [own]
-            if settings_in(own)
-            else [unnamed, self._root]
-        )
-        return [each for each in places if settings_in(each) not in (None, _GRID)]
-
-    def beside(self, job: Job, resources: Resources) -> Job:
-        """A job that serves cells, such as their truth, in a folder named for all its settings.
-
-        If other code has filled that with other results, the job gets one named for its code too.
-        """
-        assert job.settings is not None
-        rounded = job.settings | {"probe": [f"{x:.6e}" for x in job.settings["probe"]]}
-        rounded.pop("revision", None)
-        usual, own = (
-            job._replace(folder=self._root / f"{job.settings['kind']}-{_digest(name)}")
-            for name in (rounded, [rounded, job.digests()])
-        )
-        if settings_in(own.folder) is None:
-            with suppress(OtherStudy):
-                verify(usual, resources)
-                return usual
-        return own
-
-    def _of_cell(self, cell: Cell, settings: dict[str, Any]) -> Path:
-        earlier = (each for each in self.stored_for(cell) if holds(each, self._seed, settings))
-        return next(earlier, self._named(cell, cell.analysis))
-
-    def _named(self, cell: Cell, analysis: str | None) -> Path:
-        readable = re.sub(r"[^a-z0-9]+", "-", (analysis or "").lower())[:24].strip("-")
-        parts = "cell", f"n{cell.n}", readable, _digest([cell.n, _scenario(cell), analysis])
-        return self._root / "-".join(filter(None, parts))
-
-
-def settings_of(cell: Cell) -> dict[str, Any]:
+def settings_of(cell: CompiledCell) -> dict[str, Any]:
     """What identifies a cell to its checkpoint. Code is known by what it computes."""
     plan, analysis = cell.plan, cell.plan.analysis
     # These are left out where they say nothing, as they are in checkpoints older than they.
     unusual = {
-        "scenario": _scenario(cell),
+        "scenario": scenario_of(cell),
         "of": plan.quantity.name != "cif" and plan.quantity.name,
         "estimator": plan.own and "own",
         "max_weight": analysis.max_weight,
@@ -349,18 +309,3 @@ def settings_of(cell: Cell) -> dict[str, Any]:
         **{name: value for name, value in unusual.items() if value},
         "probe": cell.probe,
     }
-
-
-def _scenario(cell: Cell) -> dict[str, Any]:
-    def plain(label: Any) -> Any:
-        if isinstance(label, tuple):
-            return list(map(plain, label))
-        if isinstance(label, str):
-            return re.sub(r" at 0x[0-9a-f]+", "", label)
-        return float(label) if isinstance(label, Real) and not isinstance(label, bool) else label
-
-    return {name: plain(label_of(value)) for name, value in cell.scenario.items()}
-
-
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]

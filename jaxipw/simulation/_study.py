@@ -1,52 +1,62 @@
 """The result of a simulation."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxipw._util.display import Summarised, Summary, tidy
+from jaxipw._util.display import Summarised, Summary
 from jaxipw._util.errors import InputError, one_of
 from jaxipw._util.manual import documented
 from jaxipw.inference import SCALES
 from jaxipw.simulation import _tables
-from jaxipw.simulation._cell import Cell, Usual, describe, failed_by_procedure
+from jaxipw.simulation._cell import Cell, Usual, total_failed
 from jaxipw.simulation._grid import label_of
 from jaxipw.simulation._runner import StudyRunner
 
 if TYPE_CHECKING:
     from jaxipw.simulation._figures import Figures
 
-_USUAL = Usual("cloglog")
+_USUAL, _DIFFERENCE = Usual("cloglog"), Usual("difference")
 
 
 class Study(Summarised):
-    """Every replicate of a simulation. Make one with `jaxipw.simulate`.
+    """Every replicate of a simulation. Make one with `jaxipw.simulate` or `simulate_frames`.
 
     The tables of a grid begin with the columns `n`, each scenario keyword and `analysis`, wherever
-    those vary.
+    those vary. A study of frames always has `analysis`, and has no `procedure`. Its rows have the
+    labels that its analyses return, in place of `arm`, `cause` and `time`.
     """
 
-    def __init__(self, name: str, cells: list[Cell], lab: StudyRunner) -> None:
-        self._name, self._cells, self._lab = name, cells, lab
+    def __init__(self, name: str, cells: Sequence[Cell], lab: StudyRunner) -> None:
+        self._name, self._cells, self._lab = name, list(cells), lab
 
     @property
     def n_failed(self) -> dict[str, int]:
-        """For each procedure, how many replicates gave no result, in all cells together."""
-        return failed_by_procedure(self._cells)
+        """The replicates with no result in all cells, by procedure or, for frames, by analysis."""
+        return total_failed(self._cells)
 
     @property
     def failures(self) -> pd.DataFrame:
-        """The replicates that `failed` in each cell and procedure, and any `reason` for all."""
-        return _tables.of_each(self._cells, _tables.failures)
+        """The replicates that `failed` in each cell and procedure, and any `reason` for all.
+
+        A study of frames has a row for each reason, with the `first` replicate that had it.
+        """
+        return _tables.of_each(self._cells, lambda cell: [pd.DataFrame(cell.failures())])
+
+    @property
+    def warnings(self) -> pd.DataFrame:
+        """How many replicates of each cell `warned` with each `message`, whatever its numbers.
+
+        Only Python analyses can warn, so after `simulate` it is empty.
+        """
+        return _tables.of_each(self._cells, lambda cell: [pd.DataFrame(cell.warnings())])
 
     @property
     def truth(self) -> pd.DataFrame:
         """The true values, as a table with `arm`, `cause`, `time` and `truth`."""
-        return _tables.of_each(
-            self._cells, lambda x: tidy(x.axes(), {"truth": x.truth.value.copy()})
-        )
+        return _tables.of_each(self._cells, _tables.truth)
 
     @documented
     def select(
@@ -79,7 +89,7 @@ class Study(Summarised):
     def summary(
         self, transform: str = _USUAL, *, level: float = 0.95, relative_to: str | None = None
     ) -> pd.DataFrame:
-        """How well each procedure estimates each arm's curves.
+        """How well each procedure estimates each arm's curves, or whatever else is studied.
 
         Args:
             $scored
@@ -91,7 +101,8 @@ class Study(Summarised):
             deviation `sd`, the mean standard error `se`, the `coverage`, the root mean squared
             error `rmse` and the mean `width` of the intervals. With several analyses there is also
             `relative_precision`: the variance in the chosen analysis over that in this one.
-            Columns that end in `_mcse` are their Monte Carlo errors.
+            Columns that end in `_mcse` are their Monte Carlo errors. Hazard ratios, your own
+            numbers, and analyses that return a `p_value` also have their `power`.
 
         Examples:
             $study
@@ -107,7 +118,7 @@ class Study(Summarised):
     @documented
     def contrast(
         self,
-        scale: str = "difference",
+        scale: str = _DIFFERENCE,
         *,
         level: float = 0.95,
         transform: str | None = None,
@@ -148,8 +159,8 @@ class Study(Summarised):
             executor: Where to run, as for `simulate`. By default, on this machine's cores.
 
         Returns:
-            For the oracle, naive and corrected `procedure` and each `cause`, the share rejected as
-            `power`. Where there is no effect, that is the size.
+            For the study's oracle, naive, corrected and jackknife `procedure` and each `cause`, the
+            share rejected as `power`. Where there is no effect, that is the size.
 
         Examples:
             $grid
@@ -187,7 +198,7 @@ class Study(Summarised):
         self,
         transform: str = _USUAL,
         *,
-        cause: int | None = None,
+        cause: Any = None,
         level: float = 0.95,
         xlabel: str = "Time",
         ax: Any = None,
@@ -196,7 +207,7 @@ class Study(Summarised):
 
         Args:
             $scored
-            cause: The one cause to draw, from 1. By default, all of them.
+            cause: The one cause to draw. By default, all of them.
             $level
             $xlabel
             $ax
@@ -214,11 +225,11 @@ class Study(Summarised):
         )
 
     @documented
-    def plot_standard_errors(self, *, cause: int | None = None, ax: Any = None) -> np.ndarray:
+    def plot_standard_errors(self, *, cause: Any = None, ax: Any = None) -> np.ndarray:
         """Draw each procedure's mean standard error against its standard deviation.
 
         Args:
-            cause: The one cause to draw, from 1. By default, all of them.
+            cause: The one cause to draw. By default, all of them.
             $ax
 
         Returns:
@@ -237,7 +248,7 @@ class Study(Summarised):
         count: int = 100,
         *,
         procedure: str | None = None,
-        cause: int | None = None,
+        cause: Any = None,
         transform: str = _USUAL,
         level: float = 0.95,
         xlabel: str = "Time",
@@ -248,7 +259,7 @@ class Study(Summarised):
         Args:
             count: How many to draw.
             procedure: Whose estimates. By default "corrected", or else the first.
-            cause: The one cause to draw, from 1. By default, all of them.
+            cause: The one cause to draw. By default, all of them.
             $scored
             $level
             $xlabel
@@ -275,8 +286,8 @@ class Study(Summarised):
         x: str | None = None,
         relative_to: str | None = None,
         scale: str | None = None,
-        arm: int | None = None,
-        cause: int | None = None,
+        arm: Any = None,
+        cause: Any = None,
         time: float | None = None,
         transform: str | None = None,
         level: float = 0.95,
@@ -286,7 +297,7 @@ class Study(Summarised):
 
         Args:
             measure: A column of `summary` or `contrast` that has a Monte Carlo error.
-            x: "n", a scenario keyword or "time". By default, the first of those that varies.
+            x: "n", a scenario keyword, "time" or another label. By default, the first that varies.
             $relative_to
             $one_estimate
 
@@ -298,7 +309,8 @@ class Study(Summarised):
             >>> len(study.plot_grid("rmse", scale="difference"))
             1
         """
-        scale = scale or ("difference" if measure == "power" else None)
+        if measure == "power" and not self._cells[0].why_no_contrasts(_DIFFERENCE):
+            scale = scale or _DIFFERENCE
         summary = _tables.measures(self._cells, scale, transform, level, relative_to)
         return self._figures(cause, ax).grid(summary, measure, x, time, arm, level)
 
@@ -308,8 +320,8 @@ class Study(Summarised):
         *,
         procedure: str | None = None,
         scale: str | None = None,
-        arm: int | None = None,
-        cause: int | None = None,
+        arm: Any = None,
+        cause: Any = None,
         time: float | None = None,
         transform: str | None = None,
         level: float = 0.95,
@@ -335,10 +347,10 @@ class Study(Summarised):
         tables = _tables.estimates(*options), _tables.measures(*options, None)
         return self._figures(cause, ax).zip(*tables, procedure, time, arm, level)
 
-    def _figures(self, cause: int | None, ax: Any) -> "Figures":
+    def _figures(self, cause: Any, ax: Any) -> "Figures":
         from jaxipw.simulation._figures import Figures  # which loads matplotlib
 
         return Figures(self._cells, cause, ax)
 
     def _summary(self) -> Summary:
-        return describe(self._name, self._cells, self._lab.seed)
+        return self._cells[0].summary(self._cells, self._name, self._lab.seed)

@@ -1,47 +1,51 @@
 """The tables of a study: those of its cells, one after another."""
 
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxipw._util.display import tidy
+from jaxipw._util.display import tidy, with_values
 from jaxipw._util.errors import InputError, between, one_of, warn
-from jaxipw.inference import Cells
 from jaxipw.inputs import as_horizon
-from jaxipw.simulation._cell import Cell, varying
+from jaxipw.simulation._cell import Cell, Columns, Replicated, varying
+from jaxipw.simulation._compiled_cell import CompiledCell
+from jaxipw.simulation._frame_tables import is_label
 from jaxipw.simulation._performance import average, performance
 from jaxipw.simulation._procedures import Tests, why_untestable
 from jaxipw.simulation._runner import StudyRunner
 
 
-def stacked(cells: list[Cell], tables: Sequence[pd.DataFrame], names: list[str]) -> pd.DataFrame:
-    """With the cells' labels of these names in front."""
-    table = pd.concat(tables, ignore_index=True)
+def of_each(
+    cells: Sequence[Cell],
+    tables: Callable[[Any], Iterable[pd.DataFrame]],
+    among: Sequence[Cell] | None = None,
+) -> pd.DataFrame:
+    """With the labels in front in which the cells, or those that they are `among`, differ."""
+    owners, parts = zip(*((cell, table) for cell in cells for table in tables(cell)), strict=True)
+    table, names = pd.concat(parts, ignore_index=True), varying(among or cells)
+    if any(len(part.columns) < len(table.columns) for part in parts):
+        table = table[sorted(table, key=lambda name: not is_label(name))]
+    if cells[0].procedures[0] is None and "analysis" not in names:
+        names.append("analysis")
     for place, name in enumerate(names):
-        labels = [cell.labels[name] for cell in cells]
+        labels = [cell.labels[name] for cell in owners]
         column = pd.Series(labels, dtype=object if None in labels else None)
-        table.insert(place, name, column.repeat(list(map(len, tables))).set_axis(table.index))
+        table.insert(place, name, column.repeat(list(map(len, parts))).set_axis(table.index))
     return table
 
 
-def of_each(cells: list[Cell], table: Callable[[Cell], pd.DataFrame]) -> pd.DataFrame:
-    return stacked(cells, list(map(table, cells)), varying(cells))
-
-
-def by_procedure(
-    procedures: Sequence[str], axes: dict[str, Any], figures: Callable[[str], dict[str, Cells]]
-) -> pd.DataFrame:
-    rows = [figures(name) for name in procedures]
-    columns = {name: np.stack([row[name] for row in rows]) for name in rows[0]}
-    return tidy({"procedure": procedures, **axes}, columns)
+def truth(cell: Cell) -> list[pd.DataFrame]:
+    return [_table(None, cell.rows(None), {"truth": cell.true(None)[0]})]
 
 
 def measures(
     cells: list[Cell], scale: str | None, transform: str | None, level: float, relative_to: Any
 ) -> pd.DataFrame:
-    names = list(dict.fromkeys(cell.analysis for cell in cells))
+    scored = _with_contrasts(cells, scale)
+    names = list(dict.fromkeys(cell.analysis for cell in scored))
     if relative_to is not None and names == [None]:
         raise InputError("relative_to names one of the analyses, and this study has none.")
     chosen = (
@@ -52,78 +56,106 @@ def measures(
     rivals = {_data_of(cell): cell for cell in cells if cell.analysis == chosen}
     compares = len(names) > 1 or relative_to is not None
 
-    def table(cell: Cell) -> pd.DataFrame:
-        def figures(procedure: str) -> dict[str, Cells]:
-            intervals = cell.intervals(procedure, scale, transform, level)
-            rival = _rival(rivals[_data_of(cell)], procedure, scale) if compares else None
-            if rival is not None and rival.shape != intervals.estimate.shape:
-                rival = np.full(intervals.estimate.shape, np.nan)
-            null = None if scale is None else float(scale == "ratio")
-            return performance(intervals, *cell.true(scale), null, rival)
+    def tables(cell: Cell) -> Iterable[pd.DataFrame]:
+        rows, true = cell.rows(scale), cell.true(scale)
+        for procedure in cell.procedures:
+            found = cell.intervals(procedure, scale, transform, level)
+            rival = _rival(rivals[_data_of(cell)], procedure, scale, rows) if compares else None
+            rival = None if rival is None else rival.reshape(found.estimate.shape)
+            figures = performance(found, *true, cell.rejects(found, scale, level), rival)
+            yield _table(procedure, rows, figures)
 
-        return by_procedure(cell.plan.procedures, cell.axes(contrasts=scale is not None), figures)
-
-    return of_each(cells, table)
+    return of_each(scored, tables, cells)
 
 
 def estimates(
     cells: list[Cell], scale: str | None, transform: str | None, level: float
 ) -> pd.DataFrame:
-    def table(cell: Cell) -> pd.DataFrame:
-        axes = {"replicate": np.arange(cell.replicates), **cell.axes(contrasts=scale is not None)}
-        return by_procedure(
-            cell.plan.procedures,
-            axes,
-            lambda x: cell.intervals(x, scale, transform, level)._asdict(),
-        )
+    def tables(cell: Cell) -> Iterable[pd.DataFrame]:
+        size = cell.true(scale)[0].size
+        replicate, row = np.divmod(np.arange(cell.replicates * size), size)
+        labels = {"replicate": replicate} | {k: x[row] for k, x in cell.rows(scale).items()}
+        for procedure in cell.procedures:
+            values = cell.intervals(procedure, scale, transform, level)._asdict()
+            yield _table(procedure, labels, values | cell.other_values())
 
-    return of_each(cells, table)
-
-
-def failures(cell: Cell) -> pd.DataFrame:
-    procedures = cell.plan.procedures
-    failed = [int(cell.failed(name).sum()) for name in procedures]
-    return pd.DataFrame({"procedure": procedures, "failed": failed, "reason": cell.failure or ""})
+    return of_each(_with_contrasts(cells, scale), tables, cells)
 
 
 def rejections(
-    cells: list[Cell], lab: StudyRunner, of: str, horizon: Any, level: float, executor: Any
+    cells: list[Any], lab: StudyRunner, of: str, horizon: Any, level: float, executor: Any
 ) -> pd.DataFrame:
+    if not isinstance(cells[0], CompiledCell):
+        raise InputError(
+            "Have an analysis return the table of fit.test, or any with a column 'p_value'. Then "
+            "summary() gives its power."
+        )
     size, end = 1 - between("level", level, 0, 1), as_horizon(horizon, of, None) or np.nan
-    reasons = {cell.analysis: why for cell in cells if (why := why_untestable(cell.plan, of))}
-    tested = [cell for cell in cells if cell.analysis not in reasons]
-    if not tested:
-        raise InputError(f"This study cannot be tested: {next(iter(reasons.values()))}.")
-    for name, reason in reasons.items():
-        warn(f"The analysis {name!r} is left out: {reason}.")
+    tested = _able(cells, lambda cell: why_untestable(cell.plan, of), "cannot be tested")
     sound = [cell for cell in tested if not cell.failure]
     outputs = dict(zip(sound, lab.tests(sound, of, end, executor), strict=True))
 
-    def table(cell: Cell) -> pd.DataFrame:
-        tests, n_causes = Tests(cell.plan, of), cell.plan.n_causes
+    def tables(cell: CompiledCell) -> Iterable[pd.DataFrame]:
+        for tests in Tests.of_plan(cell.plan, of):
+            for name in tests.procedures:
+                unknown = np.full((1, cell.plan.n_causes), np.nan)
+                p_value = unknown if cell.failure else tests.p_values(outputs[cell], name)
+                power, error = average(p_value < size, np.isfinite(p_value))
+                yield tidy(
+                    {"procedure": [name], "cause": range(1, cell.plan.n_causes + 1)},
+                    {
+                        "power": power,
+                        "power_mcse": error,
+                        "replicates": np.isfinite(p_value).sum(0),
+                    },
+                )
 
-        def figures(name: str) -> dict[str, Cells]:
-            p_value = (
-                np.full((1, n_causes), np.nan)
-                if cell.failure
-                else tests.p_values(outputs[cell], name)
-            )
-            power, error = average(p_value < size, np.isfinite(p_value))
-            return {"power": power, "power_mcse": error, "replicates": np.isfinite(p_value).sum(0)}
+    return of_each(tested, tables, cells)
 
-        return by_procedure(tests.procedures, {"cause": range(1, n_causes + 1)}, figures)
 
-    return stacked(tested, list(map(table, tested)), varying(cells))
+def _table(procedure: str | None, labels: Columns, values: dict[str, Any]) -> pd.DataFrame:
+    size = next(iter(values.values())).size
+    named = {} if procedure is None else {"procedure": pd.Index([procedure]).array.repeat(size)}
+    return with_values(named | labels, values).copy()
+
+
+def _with_contrasts(cells: list[Cell], scale: str | None) -> list[Cell]:
+    if scale is None:
+        return cells
+    return _able(cells, lambda cell: cell.why_no_contrasts(scale), f"has no {scale} to score")
+
+
+def _able(cells: list[Any], why_not: Callable[[Any], str | None], problem: str) -> list[Any]:
+    reasons = {cell.analysis: why for cell in cells if (why := why_not(cell))}
+    if not (able := [cell for cell in cells if cell.analysis not in reasons]):
+        raise InputError(f"This study {problem}: {next(iter(reasons.values()))}.")
+    for name, reason in reasons.items():
+        warn(f"The analysis {name!r} is left out: {reason}.")
+    return able
 
 
 def _data_of(cell: Cell) -> tuple[Any, ...]:
     return tuple(value for name, value in cell.labels.items() if name != "analysis")
 
 
-def _rival(cell: Cell, procedure: str, scale: str | None) -> Cells:
-    """Its estimates by that procedure, or by one that differs from it only in its errors."""
-    apart = "oracle", "weighted-aj"
-    alike = [x for x in cell.plan.procedures if x == procedure or not {x, procedure} & {*apart}]
+def _rival(cell: Cell, procedure: Any, scale: str | None, rows: Columns) -> Replicated:
+    """Its estimates of those rows, by that procedure or one that differs only in its errors.
+
+    They are NaN unless the labels that both have pick out one row of each.
+    """
+    apart, theirs = {"oracle", "weighted-aj"}, cell.rows(scale)
+    alike = [x for x in cell.procedures if x == procedure or not {x, procedure} & apart]
+    shared = [name for name in rows if name in theirs]
+    own, other = (_keys(columns, shared) for columns in (rows, theirs))
     if not alike:
-        return np.full(0, np.nan)
-    return cell.estimates(procedure if procedure in alike else alike[0], scale)
+        return np.full((cell.replicates, len(own)), np.nan)
+    found = cell.estimates(procedure if procedure in alike else alike[0], scale)
+    number, place = Counter(own + other), {key: k for k, key in enumerate(other)}
+    places = np.array([place.get(key, -1) if number[key] == 2 else -1 for key in own])
+    return np.where(places < 0, np.nan, found.reshape(cell.replicates, -1)[:, places])
+
+
+def _keys(columns: Columns, names: list[str]) -> list[tuple[Any, ...]]:
+    size = len(next(iter(columns.values()), [None]))
+    labels = [[None if x != x else x for x in columns[name].tolist()] for name in names]
+    return list(zip(*labels, strict=True)) if names else [()] * size

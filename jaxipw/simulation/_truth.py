@@ -1,4 +1,4 @@
-"""The true curves of a design: as given, by quadrature, or from its potential outcomes."""
+"""The truth of a design: as given, by quadrature, or from a very large sample."""
 
 import inspect
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from jaxipw._backend import seen_part
 from jaxipw._util.errors import InputError
 from jaxipw._util.limits import sized
+from jaxipw._util.text import show
 from jaxipw.core import Cohort, Estimand, Estimates, OwnTilt, Quantity, SubjectCurves, locate
 from jaxipw.models import BY_ARM, TARGET, TILTS, EntropyBalancing, Status, Treatment
 from jaxipw.pipeline import estimate
@@ -26,6 +27,7 @@ Times = Float[Any, " time"]
 
 _SUBJECTS = 2**23
 _LEAST_DRAWS, _MOST_BLOCKS = 16, 128
+_RATIO_BLOCKS = 16  # and so large ones, since a ratio has a bias in a small sample
 _AT_ONCE = 2**14  # subjects
 _OWN_STREAM = 2**31  # so that the truth shares no data set with the study
 
@@ -117,17 +119,47 @@ def keywords_of(truth: Any, scenario: Scenario) -> Scenario:
     return {each.name: scenario[each.name] for each in parameters if each.name in scenario}
 
 
-def read_truth(
-    truth: Any, times: Times, scenario: Scenario, quantity: Quantity
-) -> Float[np.ndarray, "arm curve time"] | None:
+def read_truth(truth: Any, times: Times, scenario: Scenario) -> Float[np.ndarray, "..."] | None:
     if truth is None:
         return None
     given = truth(times, **keywords_of(truth, scenario)) if callable(truth) else truth
     sized("truth", given)
     try:
-        value = np.array(given, float)
+        return np.array(given, float)
     except (TypeError, ValueError):
-        value = np.zeros(())
+        return np.array(np.nan)
+
+
+def given_truth(
+    value: Float[np.ndarray, "..."] | None, plan: Plan, times: Times
+) -> Float[np.ndarray, "arm curve time"]:
+    """Laid out as the plan's estimates. One number stands for several only if it is no effect."""
+    if plan.is_curve:
+        assert value is not None
+        return true_curves(value, times, plan.quantity)
+    if value is None:
+        raise InputError("Give truth=, since the design cannot say what your estimator is to find.")
+    is_ratio = plan.own_shape is None
+    shape = (plan.n_arms - 1, plan.n_causes) if plan.own_shape is None else plan.own_shape
+    if value.ndim == 0 and value == float(is_ratio):
+        value = np.full(shape, value)
+    fits = [k for k in value.shape if k != 1] == [k for k in shape if k != 1]
+    if not (fits and np.all(np.isfinite(value) & ((value > 0) | (not is_ratio)))):
+        what = (
+            "hazard ratios of the other arms, by cause," if is_ratio else "the estimator's values,"
+        )
+        raise InputError(
+            f"truth must be {what} of shape {shape}, but is {show(value.tolist())}, of shape "
+            f"{value.shape}."
+        )
+    if is_ratio:
+        return np.pad(np.log(value).reshape(*shape, 1), [(1, 0), (0, 0), (0, 0)])
+    return value.reshape(1, 1, -1)
+
+
+def true_curves(
+    value: Float[np.ndarray, "..."], times: Times, quantity: Quantity
+) -> Float[np.ndarray, "arm curve time"]:
     if value.ndim == 2 and quantity.axis is None:
         value = value[:, None]
     if value.ndim != 3 or value.shape[2] != len(times):
@@ -146,10 +178,15 @@ def read_truth(
 
 
 def truth_job(plan: Plan, populations: tuple[Population, ...], pilot: Pilot, times: Times) -> Job:
-    """Sums over the potential outcomes of many subjects, a block of data sets to each replicate."""
+    """Sums over many subjects, a block of data sets to each replicate."""
     data, quantity, sampler = pilot.data, plan.quantity, pilot.sampler
     outcomes = data.potential_time, data.potential_status
-    if any(field is None or field.shape[2:] != (plan.n_arms,) for field in outcomes):
+    if not quantity.is_curve and (data.propensity is None or plan.target):
+        remedy = "" if plan.target else ", or have the design return propensity"
+        raise InputError(f"A true hazard ratio needs the true weights. Give truth={remedy}.")
+    if quantity.is_curve and any(
+        field is None or field.shape[2:] != (plan.n_arms,) for field in outcomes
+    ):
         source = "target" if plan.target else "design"
         raise InputError(
             f"The truth is unknown. Give truth=, or have the {source} return potential_time and "
@@ -160,7 +197,7 @@ def truth_job(plan: Plan, populations: tuple[Population, ...], pilot: Pilot, tim
             option = "trim=" if each.trim else f'estimand="{each.estimand}"'
             raise InputError(f"The truth for {option} needs the design to return propensity.")
     draws = max(_SUBJECTS // sampler.n // (1 if quantity.by_subject else 4), _LEAST_DRAWS)
-    size = -(-draws // _MOST_BLOCKS)
+    size = -(-draws // (_MOST_BLOCKS if quantity.is_curve else _RATIO_BLOCKS))
     batch = min(max(_AT_ONCE // sampler.n, 1), size) if quantity.by_subject else size
     size = -(-size // batch) * batch
     task = _Potential(
@@ -205,28 +242,30 @@ class _Potential:
             pooled = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), jax.vmap(draw)(indices))
             counts, data = pooled
             total = self._by_subject if self.quantity.by_subject else self._by_estimator
-            outcomes = data.potential_time.T, data.potential_status.T.astype(int)
+            total = total if self.quantity.is_curve else self._by_true_weights
             found: dict[str, Array] = {}
             for each in self.populations:
                 own, name = each.mass(data, self.n_arms) * counts, each.name
-                found |= {f"{name} mass": jnp.sum(own), name: total(own, *outcomes, times)}
+                found |= {f"{name} mass": jnp.sum(own), name: total(own, data, times)}
             return found
 
         indices = block * self.size + jnp.arange(self.size, dtype=np.uint32)
         each = jax.lax.map(sums, indices.reshape(-1, self.batch))
         return jax.tree.map(lambda x: jnp.sum(x, axis=0), each)
 
-    def _by_subject(self, mass: Array, time: Array, status: Array, times: Times) -> Estimates:
+    def _by_subject(self, mass: Array, data: Any, times: Times) -> Estimates:
         """The quantity is linear in the subjects' own curves, so it is taken of their sum."""
         assert self.quantity.by_subject is not None
+        time, status = data.potential_time.T, data.potential_status.T.astype(int)
         caused = jax.nn.one_hot(status - 1, self.n_causes, axis=1) * mass[None, None]
         since = times[None, None] - time[:, :, None]
         incidence, area = (caused @ x for x in (1.0 * (since >= 0), jnp.maximum(since, 0)))
         whole = jnp.full(len(times), jnp.sum(mass))
         return self.quantity.by_subject(SubjectCurves(whole, incidence, area))
 
-    def _by_estimator(self, mass: Array, time: Array, status: Array, times: Times) -> Estimates:
+    def _by_estimator(self, mass: Array, data: Any, times: Times) -> Estimates:
         """The estimator itself, had everyone been in every arm and nobody been censored."""
+        time, status = data.potential_time.T, data.potential_status.T.astype(int)
         last, arm = jnp.max(times), jnp.repeat(jnp.arange(self.n_arms), len(mass))
         cohort = Cohort.from_arrays(
             jnp.minimum(time, last).ravel(),
@@ -236,6 +275,22 @@ class _Potential:
             n_arms=self.n_arms,
             known_weights=jnp.tile(mass, self.n_arms),
         )
-        return jnp.sum(mass) * estimate(
-            self.quantity, {"propensity": None}, cohort, locate(cohort, times)
+        return jnp.sum(mass) * self._of(cohort, times)
+
+    def _by_true_weights(self, mass: Array, data: Any, times: Times) -> Estimates:
+        """A hazard ratio depends on who is at risk when, so it is of the data as they are seen."""
+        own = jnp.take_along_axis(data.propensity, data.arm.astype(int)[:, None], axis=1)[:, 0]
+        cohort = Cohort.from_arrays(
+            data.time,
+            data.status,
+            data.arm,
+            n_causes=self.n_causes,
+            n_arms=self.n_arms,
+            case_weight=data.case_weight,
+            entry=data.entry,
+            known_weights=mass / own,
         )
+        return jnp.sum(mass) * self._of(cohort, times)
+
+    def _of(self, cohort: Cohort, times: Times) -> Estimates:
+        return estimate(self.quantity, {"propensity": None}, cohort, locate(cohort, times))

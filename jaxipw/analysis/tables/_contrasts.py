@@ -45,7 +45,7 @@ from jaxipw.inference import (
     exact_separable_limits,
 )
 from jaxipw.inputs import find_arm
-from jaxipw.pipeline import Jumps, Limits, transforms_for
+from jaxipw.pipeline import Jumps, Limits, from_logarithms, transforms_for
 
 _PLAIN = TRANSFORMS["plain"]
 
@@ -170,9 +170,7 @@ def hazard_ratio_table(tables: Tables, kind: str, reference: Any, ties: str) -> 
     quantity, base = hazard_ratio_named(kind, fitted, reference, ties)
 
     def find(errors: VarianceMethod) -> Linearised:
-        estimate, variance, _ = errors.moments(quantity)
-        se = np.sqrt(np.where(np.isfinite(estimate), variance, np.nan))
-        return Linearised(np.exp(estimate), np.exp(estimate) * se, 1.0, 0.0)
+        return from_logarithms(*errors.moments(quantity)[:2])
 
     if (draws := tables.draws) is not None:
         tables = replace(tables, draws=lambda quantity: np.exp(draws(quantity)))
