@@ -49,7 +49,7 @@ def _loop(replicates: int) -> pd.DataFrame:
             data = DESIGN(rng, N)
             for name, analyse in ANALYSES.items():
                 tables[name].append(analyse(data))
-    return pd.concat([table for each in tables.values() for table in each])
+    return pd.concat([table for each in tables.values() for table in each], ignore_index=True)
 
 
 def overhead(quick: bool) -> Findings:

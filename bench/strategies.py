@@ -25,7 +25,7 @@ from bench.harness.report import (
     duration,
 )
 from bench.harness.timing import race, timed
-from jaxipw.datasets._visits import MONTHS, N_VISITS, draw_visits
+from jaxipw.datasets._visits import MONTHS, draw_visits
 
 TIMES = 6, 12, 24, 33
 SUBJECTS = 265_000  # who have about 2.3 million rows
@@ -92,11 +92,11 @@ def against_peer(quick: bool) -> Findings:
     peer = ccw.CCW(
         spec=ccw.DataSpec(**columns, baseline=("age",), time_varying=("marker",)),
         strategies={
-            "control": ccw.NoInitiationThrough(N_VISITS - 1),
+            "control": ccw.NoInitiationThrough(7),
             "intervention": ccw.InitiateBy(1),
         },
         weight_models="marker + age + I(time > 0)",
-        followup_end=N_VISITS,
+        followup_end=8,
         estimate_at=8,
     )
 

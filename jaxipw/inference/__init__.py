@@ -32,6 +32,7 @@ from jaxipw.inference._influence import (
     Response,
     Variance,
     arm_covariance,
+    covariance_and_reach,
     influence,
     moments_by_unit,
     no_nudge,

@@ -195,11 +195,20 @@ def influence(
 def arm_covariance(
     response: Response, batch: int
 ) -> tuple[Estimates, Float[Array, "arm arm cause time"]]:
-    def products(influence: Float[Array, "arm subject"]) -> Float[Array, "arm arm"]:
-        summed = by_cluster(influence, response.data)
-        return summed @ summed.T
+    estimate, (covariance, _) = covariance_and_reach(response, batch)
+    return estimate, covariance
 
-    return _for_each_cell(products, response, batch)
+
+def covariance_and_reach(
+    response: Response, batch: int
+) -> tuple[Estimates, tuple[Float[Array, "arm arm cause time"], Estimates]]:
+    """The reach is the largest influence of any one unit."""
+
+    def summarise(influence: Float[Array, "arm subject"]) -> tuple[Array, Array]:
+        summed = by_cluster(influence, response.data)
+        return summed @ summed.T, jnp.max(jnp.abs(summed), axis=1)
+
+    return _for_each_cell(summarise, response, batch)
 
 
 def moments_by_unit(response: Response, batch: int, reference: Any = 0) -> Moments:
@@ -221,7 +230,7 @@ def moments_by_unit(response: Response, batch: int, reference: Any = 0) -> Momen
 
 def _for_each_cell(
     summarise: Callable[[Float[Array, "arm subject"]], PyTree], response: Response, batch: int
-) -> tuple[Estimates, Float[Array, "... cause time"]]:
+) -> tuple[Estimates, PyTree]:
     """The estimates, and a summary of the influence on all arms for each cause and time."""
     estimate, pull = response.pullback()
     shape, count = estimate.shape[1:], estimate[0].size
@@ -233,4 +242,6 @@ def _for_each_cell(
     most = max(batch // len(estimate), 1)
     batch = max(size for size in range(1, most + 1) if count % size == 0)
     summaries = jax.lax.map(of_cell, jnp.arange(count), batch_size=batch)
-    return estimate, jnp.moveaxis(summaries, 0, -1).reshape(*summaries.shape[1:], *shape)
+    return estimate, jax.tree.map(
+        lambda x: jnp.moveaxis(x, 0, -1).reshape(*x.shape[1:], *shape), summaries
+    )

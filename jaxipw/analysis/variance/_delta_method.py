@@ -39,9 +39,9 @@ from jaxipw.inference import (
     Variance,
     against_reference,
     all_but,
-    arm_covariance,
     can_sweep,
     correction_alone,
+    covariance_and_reach,
     has_steps,
     influence,
     linear_system,
@@ -66,7 +66,7 @@ class DeltaMethod:
     grid: Grid
     variance: str = "corrected"
     seed: int = 0
-    influences: dict[Quantity, np.ndarray] = field(default_factory=dict)  # that are kept
+    reaches: dict[Quantity, Cells] = field(default_factory=dict)  # as passes came upon them
 
     df = None
 
@@ -189,19 +189,10 @@ class DeltaMethod:
         return Points(*(resize(array, size) for array in self.fitted.locate(self.grid.at)))
 
     def _by_cell(self, quantity: Quantity) -> tuple[Cells, Float[np.ndarray, "arm arm cause time"]]:
-        """Where `watched` may ask for the influence, it is kept, to spare a second program."""
-        fitted, cluster = self.fitted, self.fitted.data.cluster
-        numbers = len(self.grid.at) * fitted.data.n_arms * fitted.data.n_ends * len(fitted.data.arm)
-        if (
-            not (quantity.is_curve and self.grid.is_named and len(fitted.outsized))
-            or numbers > _NUMBERS_AT_ONCE
-        ):
-            return self._in_chunks(arm_covariance, quantity)
-        estimate, by_unit = self._in_chunks(influence, quantity)
-        self.influences[quantity] = by_unit[:, : fitted.sizes[0]]
-        if cluster is not None:
-            by_unit = np.apply_along_axis(partial(np.bincount, cluster), 1, by_unit)
-        return estimate, np.einsum("aict,bict->abct", by_unit, by_unit)
+        estimate, (covariance, self.reaches[quantity]) = self._in_chunks(
+            covariance_and_reach, quantity
+        )
+        return estimate, covariance
 
     def _in_chunks(self, program: Callable[[Response, int], PyTree], quantity: Quantity) -> PyTree:
         """A reverse pass grows with the number of times, so many times are taken a few at once."""
@@ -313,24 +304,20 @@ def _deciders(
     """Each such subject with their share of the variance, and the curve and time at which."""
     fitted, grid = errors.fitted, errors.grid
     own, base, _ = result.standardised()
-    reach = _reach(fitted, quantity, grid.at)
+    exact = errors.reaches.get(quantity) if isinstance(errors, DeltaMethod) else None
+    reach = _reach(fitted, quantity, grid.at) if exact is None else exact
+    both = reach * np.abs(own), reach[result.reference % len(reach), None] * np.abs(base)
     # The bound is of the first order, so it is held to half of an error and not to 0.71.
-    reach = np.maximum(
-        reach * np.abs(own), reach[result.reference % len(reach), None] * np.abs(base)
-    )
-    is_open = (result.se > 0) & (reach > 0.5)
+    is_open = (result.se > 0) & (np.maximum(*both) > 0.5 if exact is None else np.add(*both) > 0.7)
     times = np.flatnonzero(is_open[rows].any(axis=(0, 1)))
     times = times[np.linspace(0, len(times) - 1, min(len(times), _MOST_TIMES)).astype(int)]
     is_naive = isinstance(errors, DeltaMethod) and errors.variance != "corrected"
     size = max(_NUMBERS_AT_ONCE // (own[..., 0].size * fitted.sizes[0]), 1)
     for chunk in (times[first : first + size] for first in range(0, len(times), size)):
         few = Grid(grid.shown[chunk], grid.at[chunk])
-        if isinstance(errors, DeltaMethod) and quantity in errors.influences:
-            influence = errors.influences[quantity][..., chunk]
-        else:
-            influence = DeltaMethod(fitted, few, "naive" if is_naive else "corrected").influence(
-                quantity
-            )
+        influence = DeltaMethod(fitted, few, "naive" if is_naive else "corrected").influence(
+            quantity
+        )
         for row in np.arange(len(own))[rows]:
             for curve, k in np.argwhere(is_open[row][:, chunk]):
                 cell = row, curve, chunk[k]
