@@ -6,6 +6,8 @@ it computes them all.
 """
 
 import math
+import os
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
@@ -20,8 +22,10 @@ from jaxipw.replicates._python import differs, has_failed
 from jaxipw.replicates._workers import Processes
 
 _SECONDS_EACH = 4.0  # of work, for a process to be worth starting
-_IDLE_SECONDS = 300  # after which the processes of a killed run end
-_ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+_ENVIRONMENT = {
+    **dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1"),
+    "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18",  # or it would take compiled programs for a leak
+}
 
 
 class Cores:
@@ -71,7 +75,9 @@ class Cores:
 
             if (count := min(count, cpu_count())) < 2:  # which knows a container's quota
                 return
-            pool = ProcessPoolExecutor(count, timeout=_IDLE_SECONDS, env=_ONE_THREAD)
+            pool = ProcessPoolExecutor(
+                count, initializer=_end_with, initargs=(os.getpid(),), env=_ENVIRONMENT
+            )
             self._stack.callback(pool.shutdown, kill_workers=True)
             processes = Processes(self._given, Resources(pool, chunk_size=1))
             trials = [processes.submit(index, span) for _ in range(count)]  # which warm them up
@@ -95,6 +101,18 @@ class Cores:
 
     def _stay(self, reason: Any) -> None:
         warn(f"The study runs on one core, since other processes cannot run it. {reason}")
+
+
+def _end_with(caller: int) -> None:
+    """A caller that is killed cannot stop its processes, so they watch for that."""
+
+    def watch() -> None:
+        while os.getppid() == caller:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.name == "posix":  # elsewhere a launcher may stand between the two
+        threading.Thread(target=watch, daemon=True).start()
 
 
 @contextmanager
