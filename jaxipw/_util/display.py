@@ -3,7 +3,9 @@
 import html
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -21,6 +23,10 @@ _ROUNDING = 1e-11
 _NO_MATHS = "tex2jax_ignore mathjax_ignore"
 _LEFT = "text-align:left;padding:2px 10px"
 _RIGHT = "text-align:right;padding:2px 10px;font-variant-numeric:tabular-nums"
+
+
+FEW = "few_events"
+is_marking = ContextVar("is_marking", default=False)
 
 
 def tidy(axes: Mapping[str, AxisLabels], values: Mapping[str, Any]) -> pd.DataFrame:
@@ -170,3 +176,22 @@ def _cell(tag: str, text: str, style: str) -> str:
     # A dollar sign in an element of its own starts no formula, even where the classes are ignored.
     content = html.escape(text).replace("$", "<span>$</span>")
     return f'<{tag} style="{style}">{content}</{tag}>'
+
+
+@contextmanager
+def marking() -> Iterator[None]:
+    """Tables made in the block, for reading, have a column `FEW` where limits may be exact ones."""
+    token = is_marking.set(True)
+    try:
+        yield
+    finally:
+        is_marking.reset(token)
+
+
+def number_needed(estimate: float, lower: float, upper: float) -> str:
+    """An interval that holds no effect runs through infinity, and is written so (Altman)."""
+    if math.isnan(estimate):
+        return "not estimable"
+    middle, first, last = (number(x, 1 if abs(x) < 100 else 0) for x in (estimate, lower, upper))
+    through = " to \N{PLUS-MINUS SIGN}\N{INFINITY}" * bool(lower > upper)
+    return f"{middle} ({first}{through} to {last})"

@@ -34,6 +34,9 @@ progress: Whether to draw a bar. By default, in terminals and notebooks.""",
     "scored": """\
 transform: The scale of the intervals: "cloglog" (or "log" for what is no probability), "logit" or
     "plain". As in `fit.cif`, few events give exact limits unless it is "plain".""",
+    "periods": """\
+periods: Times at which to cut follow-up, for a ratio in each period. An event at a cut belongs to
+    the period that ends there.""",
     "relative_to": """\
 relative_to: The analysis against which `relative_precision` is measured. By default, the first.""",
     "one_estimate": """\

@@ -13,6 +13,7 @@ from jaxipw.analysis.tables import (
     equality_test,
     hazard_ratio_table,
     quantile_table,
+    rate_table,
     separable_table,
 )
 
@@ -121,6 +122,67 @@ class OfCauses(Result):
         return self._curves("time_lost", times, settings)
 
     @documented
+    def restricted_mean(
+        self,
+        times: Any = None,
+        *,
+        variance: str = "corrected",
+        level: float = 0.95,
+        transform: str | None = None,
+        band: bool = False,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The restricted mean time free of every event: the area under `survival`.
+
+        Args:
+            $times
+            $inference
+
+        Returns:
+            A table with `arm`, `time`, `estimate`, `se`, `lower` and `upper`.
+
+        Examples:
+            $fit
+            >>> fit.restricted_mean([5]).round(3)
+               arm  time  estimate     se  lower  upper
+            0    0   5.0     3.086  0.068  2.957  3.222
+            1    1   5.0     3.597  0.091  3.423  3.779
+        """
+        settings = Settings(variance, level, transform, band, seed)
+        return self._curves("restricted_mean", times, settings)
+
+    @documented
+    def rates(
+        self, per: float = 1000, *, variance: str = "corrected", level: float = 0.95, seed: int = 0
+    ) -> pd.DataFrame:
+        """Each cause's events, the time at risk of a first event, and their ratio.
+
+        The weighted rate is weighted events over weighted time, in all of follow-up. Its limits are
+        found on the log scale. It is not defined with `censoring=` or doubly robust curves.
+
+        Args:
+            per: The amount of time, in the data's unit, that the rates are for.
+            $variance
+            $level
+            seed: Of a large jackknife's groups.
+
+        Returns:
+            A table with `arm`, `cause`, the unweighted `events`, `person_time` and `crude` rate,
+            and the weighted `estimate`, `se`, `lower` and `upper`.
+
+        Examples:
+            $fit
+            >>> fit.rates().round(1)
+               arm       cause  events  person_time  crude  estimate   se  lower  upper
+            0    0       death      66       5838.4   11.3      20.9  2.7   16.2   26.8
+            1    0  recurrence     792       5838.4  135.7     152.5  7.8  138.0  168.6
+            2    1       death      19       1532.9   12.4      12.4  2.8    7.9   19.4
+            3    1  recurrence     182       1532.9  118.7     118.7  9.2  102.0  138.2
+        """
+        settings = Settings(variance, level, seed=seed)
+        return self._samples.table(partial(rate_table, per=per), 0, None, settings)
+
+    @documented
     def separable_effects(
         self,
         times: Any = None,
@@ -163,6 +225,7 @@ class OfCauses(Result):
         *,
         reference: Any = None,
         ties: str = "breslow",
+        periods: Any = None,
         variance: str = "corrected",
         level: float = 0.95,
         seed: int = 0,
@@ -177,13 +240,15 @@ class OfCauses(Result):
             $kind
             $reference
             $ties
+            $periods
             $variance
             $level
             seed: Of a large jackknife's groups.
 
         Returns:
             A table with `arm`, `reference`, `cause`, `estimate`, `se`, `lower`, `upper` and
-            `p_value`. The interval and the p-value are found on the log scale.
+            `p_value`. The interval and the p-value are found on the log scale. Periods add `start`
+            and `stop`.
 
         Examples:
             $fit
@@ -192,7 +257,8 @@ class OfCauses(Result):
             0    1          0       death     0.635  0.163  0.384  1.050    0.077
             1    1          0  recurrence     0.733  0.059  0.626  0.858    0.000
         """
-        make = partial(hazard_ratio_table, kind=kind, reference=reference, ties=ties)
+        cuts = bounded("periods", periods, MAX_TIMES)
+        make = partial(hazard_ratio_table, kind=kind, reference=reference, ties=ties, periods=cuts)
         return self._samples.table(make, 0, None, Settings(variance, level, seed=seed))
 
     @documented

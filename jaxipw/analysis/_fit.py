@@ -4,8 +4,9 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from jaxipw._util.errors import one_of, warn
+from jaxipw._util.errors import InputError, gathering, one_of, warn
 from jaxipw._util.manual import documented
+from jaxipw._util.text import show
 from jaxipw.analysis._fits import Fit, MultistateFit, StrategyFit
 from jaxipw.analysis._subgroups import Subgroups
 from jaxipw.analysis.diagnostics import examined
@@ -17,7 +18,7 @@ from jaxipw.analysis.fitting import (
     fit_states,
     strategy_analysis,
 )
-from jaxipw.analysis.tables import FitCollection, in_each_subgroup
+from jaxipw.analysis.tables import FitCollection, Level, in_each_subgroup
 from jaxipw.inputs import read_clones, read_periods, read_stays, read_subgroups, read_subjects
 from jaxipw.models import CrossFit, PropensityModel, WeightModel
 
@@ -124,7 +125,7 @@ def fit(
 @documented
 def fit_subgroups(
     data: Any,
-    by: Hashable,
+    by: Hashable | list[Hashable],
     *,
     time: Hashable,
     event: Hashable,
@@ -157,6 +158,8 @@ def fit_subgroups(
     Args:
         data: A table with a row for each subject.
         by: The column whose values define the subgroups. It must have been known before treatment.
+            With a list, each column divides the subjects in turn, the tables gain `variable`, and
+            all the subjects are fitted together too, for the forest plot.
 
     Returns:
         An object with the tables and figures of a `Fit`, a test of `interaction` and `plot_forest`.
@@ -168,26 +171,49 @@ def fit_subgroups(
         1         2    -0.137 -0.312  0.093
         3         3    -0.063 -0.135  0.009
     """
-    whole, name, parts, notes = read_subgroups(
-        data,
-        by,
-        time=time,
-        event=event,
-        treatment=treatment,
-        covariates=covariates,
-        censored=censored,
-        reference=reference,
-        target=target,
-        known_propensity=known_propensity,
-        known_weights=known_weights,
-        sampling_weights=sampling_weights,
-        cluster=cluster,
-        entry=entry,
-        censoring=censoring,
-        outcome=outcome,
-        missing=missing,
-    )
+    columns = {
+        "time": time,
+        "event": event,
+        "treatment": treatment,
+        "covariates": covariates,
+        "censored": censored,
+        "reference": reference,
+        "target": target,
+        "known_propensity": known_propensity,
+        "known_weights": known_weights,
+        "sampling_weights": sampling_weights,
+        "cluster": cluster,
+        "entry": entry,
+        "censoring": censoring,
+        "outcome": outcome,
+        "missing": missing,
+    }
     recipe = Recipe(covariates, propensity, estimand, method, truncate, max_weight, trim)
+    if not isinstance(by, list):
+        return Subgroups(_divided(data, by, columns, recipe))
+    if not by or any(by.count(name) > 1 for name in by):
+        raise InputError(f"by must be a column, or a list of different ones, not {show(by)}.")
+    with gathering() as messages:
+        whole = examined(fit_causes(*recipe.applied(partial(read_subjects, data, **columns))))
+    for message in messages:
+        warn(f"Overall: {message}")
+    each = [_divided(data, name, columns, recipe, Level) for name in by]
+    return Subgroups(
+        FitCollection(
+            groups={label: fits for one in each for label, fits in one.groups.items()},
+            arms=whole.subjects.arms,
+            by=[one.by for one in each],
+            notes=tuple(note for one in each for note in one.notes),
+            failures={label: why for one in each for label, why in one.failures.items()},
+            overall=FitCollection.whole(whole),
+        )
+    )
+
+
+def _divided(
+    data: Any, by: Hashable, columns: dict[str, Any], recipe: Recipe, named: Any = None
+) -> FitCollection:
+    whole, name, parts, notes = read_subgroups(data, by, **columns)
     recipe.analysis(whole)  # whose faults are those of no one subgroup
 
     def fit_one(read: Reader) -> tuple[Fitted]:
@@ -195,8 +221,9 @@ def fit_subgroups(
 
     for note in notes:
         warn(note)
+    parts = parts if named is None else {named(name, label): x for label, x in parts.items()}
     groups, failures = in_each_subgroup(fit_one, parts)
-    return Subgroups(FitCollection(dict(groups), whole.arms, name, tuple(notes), failures))
+    return FitCollection(dict(groups), whole.arms, name, tuple(notes), failures)
 
 
 @documented

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from jaxipw._util.manual import documented
 from jaxipw._util.progress import waiting
-from jaxipw.analysis._bootstrap import Bootstrap, MultistateBootstrap
+from jaxipw.analysis._bootstraps import Bootstrap, MultistateBootstrap
 from jaxipw.analysis._causes_and_states import OfCauses, OfStates
 from jaxipw.analysis._result import Result
 from jaxipw.analysis._strategies import OfStrategies

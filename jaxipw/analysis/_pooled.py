@@ -138,6 +138,7 @@ def _of_subgroups(each: list[FitCollection]) -> FitCollection:
         groups={label: fits for label, (fits, _) in made.items()},
         notes=tuple(in_imputations([list(one.notes) for one in each])),
         failures=failures,
+        overall=each[0].overall and FitCollection.whole(*(x.each_subject_once.first for x in each)),
         pooling_notes={label: notes for label, (_, notes) in made.items()},
     )
 

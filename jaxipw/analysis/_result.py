@@ -22,6 +22,7 @@ from jaxipw.analysis.tables import (
     curve_table,
     e_value_table,
     grids_of,
+    number_needed_table,
     own_table,
     reusable,
     summary_of,
@@ -145,6 +146,43 @@ class Result(Summarised, Drawn):
             1  recurrence      0.82     1.73           1.35
         """
         make = partial(e_value_table, of=of, reference=reference)
+        return self._samples.table(make, times, of, Settings(variance, level, seed=seed))
+
+    @documented
+    def number_needed(
+        self,
+        times: Any = None,
+        of: str | None = None,
+        *,
+        reference: Any = None,
+        variance: str = "corrected",
+        level: float = 0.95,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """How many must be in an arm, and not in the reference, for one more to have an outcome.
+
+        It is 1 over the difference in risk, so a negative number is for one fewer. Where there may
+        be no effect, the interval runs from `lower` up through infinity, and on from minus infinity
+        to `upper`. Then `lower` is above `upper`.
+
+        Args:
+            $times
+            of: The name of a probability's method. By default "cif" or, with states, "occupation".
+            $reference
+            $variance
+            $level
+            seed: Of a large jackknife's groups.
+
+        Returns:
+            The table of `contrast`, without `se`.
+
+        Examples:
+            $fit
+            >>> fit.number_needed([5], of="survival").round(2)
+               arm  reference  time  estimate  lower  upper  p_value
+            0    1          0   5.0      8.48   5.57  17.67      0.0
+        """
+        make = partial(number_needed_table, of=of, reference=reference)
         return self._samples.table(make, times, of, Settings(variance, level, seed=seed))
 
     @documented
@@ -312,8 +350,8 @@ class Result(Summarised, Drawn):
         """Write the analysis as one HTML file, which needs no network and prints well.
 
         It holds the settings, versions and warnings, the baseline table, balance, overlap, curves,
-        contrasts and hazard ratios, and a paragraph of methods. It says what it leaves out and why.
-        It holds no row of the data, though a warning may name some by their index.
+        contrasts, time lost, rates and hazard ratios, and methods with their references. It says
+        what it leaves out and why. It holds no row of the data, though a warning may name some.
 
         Args:
             path: The file to write. One that exists is replaced, once the new one is complete.

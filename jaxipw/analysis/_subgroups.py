@@ -16,13 +16,13 @@ if TYPE_CHECKING:
 class Subgroups(OfCauses):
     """A fit in each subgroup. Make one with `jaxipw.fit_subgroups`.
 
-    It has the tables of a `Fit`, with `subgroup` as their first column, and its figures, with
+    It has the tables of a `Fit`, with `subgroup` and any `variable` in front, and its figures, with
     panels for each subgroup.
     """
 
     @property
     def fits(self) -> dict[Any, Fit]:
-        """The fit of each subgroup that has one, by its label."""
+        """The fit of each subgroup that has one, by its label or its (variable, label)."""
         return {label: Fit(fitted) for label, (fitted,) in self._samples.groups.items()}
 
     @property
@@ -82,6 +82,8 @@ class Subgroups(OfCauses):
         ax: Any = None,
     ) -> "Axes":
         """Draw each subgroup's effect with its interval, and the p-value for interaction.
+
+        If `by` was a list, there is also an overall row, and the events and subjects in each arm.
 
         Args:
             time: The time at which to compare the curves.

@@ -34,10 +34,13 @@ from jaxipw.cli._strategy_flags import ProtocolFlags
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-CausesCurve = Literal["cif", "survival", "cumulative_hazard", "time_lost"]
+CausesCurve = Literal["cif", "survival", "cumulative_hazard", "time_lost", "restricted_mean"]
 StatesCurve = Literal["occupation", "cumulative_hazard", "time_in_state"]
 CausesFlag = Annotated[
-    CausesCurve, estimates("NAME", "What to print: cif, survival, cumulative_hazard or time_lost.")
+    CausesCurve,
+    estimates(
+        "NAME", "What to print: cif, survival, cumulative_hazard, time_lost or restricted_mean."
+    ),
 ]
 ImputationFlag = Annotated[
     str | None, column("Which imputed data set a row is in. Each is fitted, and they are pooled.")
@@ -50,7 +53,9 @@ def fit(
     event: Annotated[str, column("The cause, or that the subject was censored.")],
     entry: Annotated[str | None, column("The time of coming under observation.")] = None,
     weighting: WeightingFlags,
-    by: Annotated[str | None, column("Fit each subgroup apart, and test the interaction.")] = None,
+    by: Annotated[
+        list[str] | None, column("Fit each subgroup apart, and test the interaction. Repeatable.")
+    ] = None,
     imputation: ImputationFlag = None,
     models: PropensityFlags,
     hazards: HazardFlags,
@@ -64,12 +69,13 @@ def fit(
     source: SourceFlags,
 ) -> None:
     """Estimate each cause's cumulative incidence had everyone been given each treatment."""
-    request = ReportRequest(inference, of, extras, of_causes, figures, page, by, imputation)
+    groups = by[0] if by and len(by) == 1 else by or None
+    request = ReportRequest(inference, of, extras, of_causes, figures, page, groups, imputation)
     keywords = given(time=time, event=event, entry=entry)
     keywords |= hazards.keywords() | weighting.keywords(models)
     tables = competing_risks_tables(request, keywords)
     contents = contents_of(request, get_args(CausesCurve), keywords, tables)
-    _deliver("fit" if by is None else "fit_subgroups", keywords, request, contents, output, source)
+    _deliver("fit_subgroups" if by else "fit", keywords, request, contents, output, source)
 
 
 def fit_multistate(
@@ -177,6 +183,10 @@ def _check(request: ReportRequest, output: OutputFlags) -> None:
         refuse("without --test cif", horizon=of_causes.horizon)
     if output.out is None and not has_report and not of_causes.hazard_ratio:
         refuse("without --hazard-ratio", ties=of_causes.ties)
+    if output.out is None and not of_causes.hazard_ratio:
+        refuse("without --hazard-ratio", periods=of_causes.periods)
+    if output.out is None and not of_causes.rates:
+        refuse("without --rates", per=of_causes.per)
     output.check(has_report)
     request.figures.check(output.out is not None, has_report)
     if output.is_one_table:

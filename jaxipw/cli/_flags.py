@@ -249,6 +249,9 @@ class ExtraFlags:
     e_value: Annotated[
         bool, estimates(None, "Also print the risk ratios with their E-values.", "--e-value")
     ] = False
+    number_needed: Annotated[
+        bool, estimates(None, "Also print the numbers needed to treat.", "--number-needed")
+    ] = False
     baseline: Annotated[
         bool, estimates(None, "Also print the table of baseline characteristics.", "--baseline")
     ] = False
@@ -274,6 +277,16 @@ class CauseFlags:
         Literal["breslow", "efron"] | None,
         estimates("NAME", "How hazard ratios treat tied events: breslow (the default) or efron."),
     ] = None
+    periods: Annotated[
+        str | None,
+        estimates("LIST", "Cut follow-up at these times for the hazard ratios, as in 1,5."),
+    ] = None
+    rates: Annotated[
+        bool, estimates(None, "Also print events, person-time and rates.", "--rates")
+    ] = False
+    per: Annotated[
+        float | None, estimates("TIME", "The person-time that rates are for; 1000 by default.")
+    ] = None
     quantile: Annotated[
         str | None,
         estimates("LIST", "Also print when these shares have had events, as in 0.25,0.5."),
@@ -287,6 +300,9 @@ class CauseFlags:
     def __post_init__(self) -> None:
         if self.horizon is not None and not 0 < self.horizon < float("inf"):
             raise InputError(f"--horizon must be a positive time, not {self.horizon:g}.")
+        if self.per is not None:
+            between("--per", self.per, 0, float("inf"))
+        number_list("--periods", self.periods)
         for share in self.probabilities or ():
             between("--quantile", share, 0, 1)
 

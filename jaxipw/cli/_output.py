@@ -65,6 +65,7 @@ _LABELS = frozenset(
         "procedure",
         "subgroup",
         "variable",
+        "subgroup_variable",
         "level",
     )
 )
@@ -320,21 +321,26 @@ def as_text(table: "DataFrame") -> str:
 
 
 def readable(table: "DataFrame") -> dict[str, list[str]]:
-    from jaxipw._util.display import decimals_of_estimate
+    from jaxipw._util.display import FEW, decimals_of_estimate
 
     usual, errors = _decimals(table), table.reindex(columns=["se", "lower", "upper"])
     # A rare cause needs more digits than the common ones beside it.
     decimals = [
         decimals_of_estimate(se, low, high, usual) for se, low, high in errors.to_numpy(float)
     ]
-    return {
+    cells = {
         name: [_cell(name, *pair) for pair in zip(column.tolist(), decimals, strict=True)]
         for name, column in table.items()
+        if name != FEW
     }
+    is_marked = FEW in table and table[FEW].any()
+    return cells | ({"": ["*" * is_exact for is_exact in table[FEW].tolist()]} if is_marked else {})
 
 
 def _decimals(table: "DataFrame") -> int:
     """Enough for two digits of the smaller standard errors, and four for any probabilities."""
+    if "se" not in table and "reference" in table and "p_value" in table:  # numbers needed
+        return 1
     typical = table["se"][table["se"] > 0].quantile(0.25, "lower") if "se" in table else math.nan
     if not math.isfinite(typical):
         return 4
@@ -350,8 +356,10 @@ def _cell(name: str, value: Any, decimals: int) -> str:
         return "NaN"
     if name == "df":
         return f"{value:.1f}" if value < 1e4 else ">10000"
-    if name in ("time", "probability"):
+    if name in ("time", "probability", "start", "stop"):
         return f"{value:.10g}"
+    if name in ("events", "person_time"):
+        return f"{value:,.{1 if value > 100 else 3}f}"
     if name == "p_value":
         return "<0.0001" if value < 0.0001 else f"{value:.4f}"
     return f"{value:z.{decimals}f}"

@@ -15,6 +15,7 @@ from jaxipw.cli._flags import (
     InferenceFlags,
     PageFlags,
     given,
+    number_list,
     plain_or_none,
 )
 from jaxipw.cli._output import Contents, Printout
@@ -29,13 +30,23 @@ _TITLES = {
     "survival": "Event-free survival",
     "cumulative_hazard": "Cumulative hazard",
     "time_lost": "Mean time lost",
+    "restricted_mean": "Restricted mean event-free time",
     "occupation": "Probability of each state",
     "time_in_state": "Mean time in each state",
 }
 _PROBABILITIES = ("cif", "survival", "occupation")
+_OF_ANY_EVENT = ("survival", "restricted_mean")
 _TESTS = {"hazard": "Weighted log-rank test", "cif": "Test of the areas under the incidence curves"}
 _QUANTILES = {"cif": "each cause", "survival": "any event"}
 _ROUND_TIMES = "These times are round ones, picked for display. Choose your own with --times."
+_FEW_EVENTS = (
+    "* An arm has had under 20 events, so the limits and any p-value are built on exact binomial\n"
+    "  ones, and not on se alone. --transform plain gives Wald's."
+)
+_THROUGH_INFINITY = (
+    "A negative number needed is for one event fewer. Where lower is above upper there may be no\n"
+    "effect, and the interval runs from lower through infinity to upper."
+)
 _MOST_ROUND_TIMES = 5
 _LEAST_SHARE_AT_RISK = 0.1
 
@@ -52,7 +63,7 @@ class ReportRequest:
     of_causes: CauseFlags = field(default_factory=CauseFlags)
     figures: FigureFlags = field(default_factory=FigureFlags)
     page: PageFlags = field(default_factory=PageFlags)
-    by: str | None = None
+    by: str | list[str] | None = None
     imputation: str | None = None
 
     @property
@@ -96,9 +107,20 @@ class Reporter:
 
     def hazard_ratio(self, kind: str) -> "DataFrame":
         source = self._bootstrap if self.request.inference.bootstrap else self.fit
-        return source.hazard_ratio(
-            kind, **self._against, **self._ties, **self._errors(has_band=False)
-        )
+        options = given(periods=number_list("--periods", self.request.of_causes.periods))
+        options |= self._against | self._ties | self._errors(has_band=False)
+        return source.hazard_ratio(kind, **options)
+
+    def rates(self) -> "DataFrame":
+        source = self._bootstrap if self.request.inference.bootstrap else self.fit
+        return source.rates(**given(per=self.request.of_causes.per), **self._errors(has_band=False))
+
+    def number_needed(self) -> "DataFrame":
+        """Without the warning of intervals through infinity, since a remark explains them."""
+        from jaxipw.analysis.tables import inverted
+
+        of = self.request.of if self.request.is_probability else None
+        return inverted(self._table("contrast", has_band=False, of=of, **self._against))
 
     def quantile(self, of: str) -> "DataFrame":
         inference, probabilities = self.request.inference, self.request.of_causes.probabilities
@@ -122,7 +144,7 @@ class Reporter:
         options |= self._against | figures.of_arms()
         if kind is not None:
             return self.fit.plot_forest(of=kind, panels=figures.panels, **self._ties, **options)
-        options |= {"panels": figures.panels if request.of != "survival" else None}
+        options |= {"panels": figures.panels if request.of not in _OF_ANY_EVENT else None}
         percent = figures.percent and request.is_probability and request.scale != "ratio"
         time = max(self.brief.times or ())
         return self.fit.plot_forest(time, request.of, request.scale, percent=percent, **options)
@@ -147,7 +169,7 @@ class Reporter:
             for arm in others
         )
         table = pd.concat(labelled, ignore_index=True)
-        first = table.columns.intersection(["subgroup"]).append(table.columns[-2:])
+        first = table.columns.intersection(["variable", "subgroup"]).append(table.columns[-2:])
         return table[first.append(table.columns.difference(first, sort=False))]
 
     def test(self, of: str) -> "DataFrame":
@@ -166,6 +188,8 @@ class Reporter:
             return table.rename_axis("id" if hasattr(fit, "states") else "row")
 
         names = [] if self.request.by is None else ["subgroup"]
+        if isinstance(self.request.by, list):
+            names.insert(0, "variable")
         if self.imputations:
             names.append("imputation")
         if not names:
@@ -196,7 +220,15 @@ class Reporter:
             if request.page.report:
                 others.append("the report")
             remarks.append(f"{', '.join(others)} and figures do not use the bootstrap.")
-        return Printout(summaries, dict(self.brief._printed()), remarks)
+        from jaxipw._util.display import FEW, marking
+
+        with marking():
+            tables = dict(self.brief._printed())
+        if any(table[FEW].any() for table in tables.values() if FEW in table):
+            remarks.insert(0, _FEW_EVENTS)
+        if request.extras.number_needed:
+            remarks.append(_THROUGH_INFINITY)
+        return Printout(summaries, tables, remarks)
 
     def _printed(self) -> Iterator[tuple[str, "DataFrame"]]:
         request, inference, more = self.request, self.request.inference, self.request.of_causes
@@ -204,6 +236,8 @@ class Reporter:
         variance = f"the {inference.variance or 'corrected'} variance"
         if request.extras.baseline:
             yield "Baseline characteristics, before and after weighting", self.baseline()
+        if more.rates:
+            yield f"Events and rates per {more.per or 1000:,g}, with {pointwise}", self.rates()
         yield f"{_TITLES[request.of]}, with {errors}", self.curves(request.of)
         contrast = self.contrast(request.of, request.scale)
         comparison = "Ratio to" if request.scale == "ratio" else "Difference from"
@@ -213,6 +247,8 @@ class Reporter:
             yield f"Test of interaction, with {variance}", self.interaction()
         if request.extras.e_value:
             yield f"Risk ratios and their E-values, with {pointwise}", self.e_value()
+        if request.extras.number_needed:
+            yield f"Numbers needed to treat, with {pointwise}", self.number_needed()
         if more.separable_effects:
             yield f"Separable effects, with {errors}", self.separable_effects()
         for kind in map(str, more.hazard_ratio or ()):
@@ -228,7 +264,8 @@ class Reporter:
         """Each single fit, by its subgroup and its imputation, as far as it has them."""
         groups: dict[tuple[Any, ...], Any] = {(): self.fit}
         if self.request.by is not None:
-            groups = {(label,): fit for label, fit in self.fit.fits.items()}
+            has_pairs = isinstance(self.request.by, list)
+            groups = {tuple(x) if has_pairs else (x,): fit for x, fit in self.fit.fits.items()}
         if not self.imputations:
             return groups
         return {
@@ -303,6 +340,7 @@ def contents_of(
         "balance": _call_fit("balance", wanted=has_covariates),
         "baseline": methodcaller("baseline") if is_described else None,
         "e_value": lambda reporter: reporter.brief.e_value(),
+        "number_needed": lambda reporter: reporter.brief.number_needed(),
         "weights": methodcaller("by_subject", has_scores),
         "coefficients": _call_fit("coefficients", wanted=has_model, level=request.inference.level),
     }
@@ -343,6 +381,7 @@ def competing_risks_tables(request: ReportRequest, keywords: dict[str, Any]) -> 
             f"{of}_quantile": methodcaller("quantile", of) if request.of_causes.quantile else None
             for of in ("cif", "survival")
         },
+        "rates": methodcaller("rates"),
         "test_hazard": methodcaller("test", "hazard"),
         "test_cif": methodcaller("test", "cif"),
         **{
@@ -390,8 +429,8 @@ def _look(request: ReportRequest, of: str, quantities: tuple[str, ...]) -> dict[
     """The flags of the figures, as far as they apply to one quantity."""
     figures = request.figures
     # Survival has one panel, and the hazards of a multi-state model have those of transitions.
-    odd_one = "survival" if "survival" in quantities else "cumulative_hazard"
-    panels = figures.panels if (of == odd_one) == (request.of == odd_one) else None
+    odd = _OF_ANY_EVENT if "survival" in quantities else ("cumulative_hazard",)
+    panels = figures.panels if (of in odd) == (request.of in odd) else None
     percent = figures.percent and of in _PROBABILITIES
     return figures.over_time() | given(of=of, percent=percent, panels=panels)
 

@@ -63,8 +63,8 @@ class StudyFlags:
         str | None,
         _study(
             "NAME",
-            "cif (the default), survival, cumulative_hazard or time_lost; or the hazard ratio "
-            "cause-specific or subdistribution.",
+            "cif (the default), survival, cumulative_hazard, time_lost or restricted_mean; or the "
+            "hazard ratio cause-specific or subdistribution.",
         ),
     ] = None
     scenario: Annotated[

@@ -67,6 +67,7 @@ from jaxipw.core.estimators._doubly_robust import (
 )
 from jaxipw.core.estimators._hazard_ratio import HAZARD_RATIOS, LOG_RANK, TIES, hazard_ratio_against
 from jaxipw.core.estimators._nelson_aalen import Curves, hazards, weighted_curves
+from jaxipw.core.estimators._rate import RATE
 from jaxipw.core.estimators._separable import EFFECTS, SEPARABLE_EFFECTS, mixed_incidence
 
 if TYPE_CHECKING:

@@ -94,6 +94,9 @@ class ExactLimits:
             self._rest -= np.where(term.is_few, own**2, 0)
         self._rest = np.maximum(self._rest, 0)
 
+    def mark(self, is_exact: Bool[np.ndarray, "*cell"]) -> None:
+        is_exact[self._cells] = True
+
     def replace_limits(self, lower: Values, upper: Values, z: Any) -> None:
         """Overwrite the limits that were set `z` standard errors from the estimates."""
         z, every = np.broadcast_to(z, self._shape)[self._cells], np.arange(len(self._estimate))

@@ -207,9 +207,11 @@ def _required(
         return _within_grace(name, strategy, periods, trials)
     if callable(strategy):
         title = getattr(strategy, "__name__", "<lambda>").replace("<lambda>", "given as a function")
-        return _by_rule(name, strategy, data, periods)[trials.period], f"the rule {title}"
+        return _by_rule(name, strategy, data, periods)[trials.period], f"follow the rule {title}"
     code = _code_of(name, strategy, periods)
-    return np.full(len(trials.period), code, np.int8), f"always {periods.treatment.values[code]}"
+    return np.full(
+        len(trials.period), code, np.int8
+    ), f"always take treatment {periods.treatment.values[code]}"
 
 
 def _code_of(name: Any, value: Any, periods: Periods) -> int:
@@ -243,8 +245,9 @@ def _within_grace(
             f"{periods.name(trials.period[is_due])}. Use a coarser every=, or another period."
         )
     required = np.where(is_due | (has_started & strategy.stay), code, FREE).astype(np.int8)
+    length = f"{grace:g} {periods.time_unit or 'units of time'}"
     then = "and stay on it" if strategy.stay else "and be free after that"
-    return required, f"start {periods.treatment.values[code]} within {grace:g}, {then}"
+    return required, f"start treatment {periods.treatment.values[code]} within {length}, {then}"
 
 
 def _by_rule(name: Any, rule: Any, data: Any, periods: Periods) -> Codes:

@@ -142,18 +142,24 @@ def number_followed(
     times: Times,
     survival: Times,
     excess: Float[Any, " curve"],
+    are_clones: bool = False,
 ) -> Float[Any, "curve time"]:
     """How many subjects of typical weight, all followed, would leave one arm's weight at risk.
 
     It is at least 1, and at most what the arm's whole weight allows. The times are within its
     follow-up, and `survival` is that just before them. The typical weight is that of the subjects
-    whose fate is known, or may yet be, times the `excess_weight` of each curve.
+    whose fate is known, or may yet be, times the `excess_weight` of each curve. A clone's weight
+    grows from row to row, so its later rows are left out.
     """
     xp = namespace(spells.weight)
     is_final = slice(None) if spells.state is None else spells.is_last
     known_until = xp.where(spells.is_absorbed, np.inf, spells.exit)[is_final]
     weight = spells.weight[is_final]
     weights, squares = (sum_from(known_until, each, times) for each in (weight, weight**2))
+    if are_clones and spells.entry is not None:
+        later = weight * (spells.entry > 0)
+        weights = weights - sum_from(spells.entry, later, times)
+        squares = squares - sum_from(spells.entry, later**2, times)
     followed = xp.minimum(
         sum_at_risk(spells, times, 1) / xp.maximum(survival, 1e-100), weight.sum()
     )

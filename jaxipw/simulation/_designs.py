@@ -15,7 +15,7 @@ from jaxipw._backend import UNTRACEABLE, usual_rules, why_untraceable
 from jaxipw._util.errors import InputError, one_of
 from jaxipw.models import TILTS
 
-QUANTITIES = "cif", "survival", "cumulative_hazard", "time_lost"  # whose truth is known
+QUANTITIES = "cif", "survival", "cumulative_hazard", "time_lost", "restricted_mean"  # known exactly
 
 # Columns are the control and the treated arm.
 _TREATMENT = 0.2, np.array([0.5, -0.5, 0.0])
@@ -200,6 +200,8 @@ class _Law(NamedTuple):
     def mean(
         self, of: str, x: np.ndarray, mass: np.ndarray, time: float
     ) -> Float[np.ndarray, "arm curve"]:
+        if of == "restricted_mean":
+            return time - self.mean("time_lost", x, mass, time).sum(axis=1, keepdims=True)
         rate = self.rate(x, np)
         if of == "survival":
             return (mass @ np.exp(-rate * time**self.shape))[:, None]

@@ -52,7 +52,8 @@ class Figures:
         table, by = self._in_panels(_of_procedure(first, procedure), "arm", "cause")
         style |= {"ylabel": "Estimate", "start": np.nan}
         if isinstance(cell := self.cells[0], CompiledCell):
-            style |= {"ylabel": cell.plan.quantity.title, "start": float(cell.plan.quantity.falls)}
+            quantity = cell.plan.quantity
+            style |= {"ylabel": quantity.title, "start": float(quantity.falls and quantity.is_step)}
         return plots.replicates(table, self._in_panels(truth)[0], ax=self.ax, by=by, **style)
 
     def grid(

@@ -64,8 +64,8 @@ def simulate(
         n: The number of subjects in each data set, or a list of such numbers.
         replicates: The number of data sets in each cell.
         times: Where the curves are estimated.
-        of: "cif", "survival", "cumulative_hazard" or "time_lost". Or a hazard ratio:
-            "cause-specific" or "subdistribution".
+        of: "cif", "survival", "cumulative_hazard", "time_lost" or "restricted_mean". Or a hazard
+            ratio: "cause-specific" or "subdistribution".
         scenarios: Keywords of the design: a dict of lists, which are crossed, or a data frame with
             a row for each scenario.
         analyses: Names, each with a dict of options from `propensity` to `truth` that replace those

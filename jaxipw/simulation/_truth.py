@@ -261,7 +261,7 @@ class _Potential:
         since = times[None, None] - time[:, :, None]
         incidence, area = (caused @ x for x in (1.0 * (since >= 0), jnp.maximum(since, 0)))
         whole = jnp.full(len(times), jnp.sum(mass))
-        return self.quantity.by_subject(SubjectCurves(whole, incidence, area))
+        return self.quantity.by_subject(SubjectCurves(whole, times, incidence, area))
 
     def _by_estimator(self, mass: Array, data: Any, times: Times) -> Estimates:
         """The estimator itself, had everyone been in every arm and nobody been censored."""

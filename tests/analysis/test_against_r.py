@@ -145,3 +145,27 @@ def test_pooling_is_that_of_mitools():
     for column in ("estimate", "lower", "upper"):
         theirs[column] = [back[s](x) for s, x in zip(theirs.scale, theirs[column], strict=True)]
     assert_allclose(ours[theirs.columns[1:]], theirs[theirs.columns[1:]], rtol=1e-6)
+
+
+def test_rates_are_those_of_pyears_with_the_errors_of_an_exponential_model(weighted):
+    ours, theirs = weighted.rates(variance="naive"), stored("rates").sort_values(["arm", "label"])
+    columns = ["events", "person_time", "estimate"]
+    assert_allclose(ours[columns], theirs[columns], rtol=1e-8)
+    assert_allclose(ours.crude, 1000 * theirs.events / theirs.person_time)
+    assert_allclose(np.log(ours.upper / ours.estimate), 1.959964 * theirs.log_se, rtol=1e-6)
+
+
+def test_restricted_means_are_those_of_survfit(weighted):
+    ours, columns = weighted.restricted_mean(TIMES, variance="naive"), ["estimate", "se"]
+    assert_allclose(ours[columns], stored("restricted_means")[columns], rtol=1e-8)
+
+
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+def test_hazard_ratios_by_period_are_those_of_coxph_on_split_rows(ties):
+    years = fit(rotterdam().eval("time = ceil(time / 365)"), covariates=["age", "nodes", "size"])
+    with unwarned():
+        ours = years.hazard_ratio(periods=[2, 5], ties=ties, variance="naive")
+    theirs = stored("periods").query("case == @ties")
+    assert ours[["start", "stop"]].to_numpy().tolist() == [[0, 2], [2, 5], [5, np.inf]] * 2
+    assert_allclose(ours.estimate, theirs.estimate, rtol=1e-7)
+    assert_allclose(ours.se / ours.estimate, theirs.log_se, rtol=1e-6)

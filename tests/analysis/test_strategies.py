@@ -220,14 +220,14 @@ def test_each_model_has_the_coefficients_of_its_own_rows():
 
 def test_the_summary_the_report_and_pooling(tmp_path):
     result = fit_strategies(ROWS, eligible="open")
-    assert "early: start 1 within 3, and stay on it" in repr(result)
+    assert "early: start treatment 1 within 3" in repr(result)
     with unwarned():
         page = result.report(tmp_path / "page.html", [6], data=ROWS[["site"]]).read_text("utf-8")
         pooled = jaxipw.pool(
             [result, fit_strategies(ROWS.eval("age = age + patient % 2"), eligible="open")]
         )
         assert_allclose(pooled.cif(TIMES).estimate, result.cif(TIMES).estimate, rtol=0.02)
-    assert "We compared strategies for treated (never and early) in 250 subjects" in page
+    assert "The analysis included 250 subjects" in page
     assert "Adherence and balance" in page
     assert_array_equal(pooled.adherence().following, result.adherence().following)
     assert "missing_information" in pooled.coefficients()
@@ -241,3 +241,10 @@ def test_few_who_stand_for_many_earn_a_warning():
     switching = {"never": 0, "odd": lambda rows: rows.start // 3 % 2}
     with pytest.warns(JaxipwWarning, match="Few stand for many under the strategy 'odd'"):
         jaxipw.fit_strategies(ROWS, **VISITS | {"strategies": switching})
+
+
+def test_exact_limits_do_not_rest_on_the_weights_of_later_rows():
+    with unwarned():
+        tables = [fit_strategies(ROWS, max_weight=cap).cif([1]) for cap in (None, 30)]
+    assert fit_strategies(ROWS).weights.query("start == 0").weight.max() < 30
+    assert_allclose(*(table[["lower", "upper"]] for table in tables))

@@ -123,3 +123,35 @@ value <- unname(coef(pooled))
 save(data.frame(scale = c("log", "cloglog", "cloglog", "plain", "log"), estimate = value,
                 lower = value - margin, upper = value + margin, df = pooled$df,
                 missing_information = pooled$missinfo), "mitools.csv")
+
+# Rates, restricted means and hazard ratios by period.
+d$any <- d$event != "censored"
+of_rate <- function(label) {
+  plain <- pyears(Surv(time, event == label) ~ hormon, d, scale = 1)
+  weighted <- pyears(Surv(time, event == label) ~ hormon, d, weights = w, scale = 1)
+  # An exponential model has the same rate, and gives its robust error.
+  one <- function(arm) survreg(Surv(time, event == label) ~ 1, d[d$hormon == arm, ], weights = w,
+                               dist = "exponential", robust = TRUE, rel.tolerance = 1e-13)
+  data.frame(arm = 0:1, label, events = c(plain$event), person_time = c(plain$pyears),
+             estimate = c(1000 * weighted$event / weighted$pyears),
+             log_se = sapply(0:1, function(arm) sqrt(vcov(one(arm)))))
+}
+save(do.call(rbind, lapply(causes, of_rate)), "rates.csv")
+
+of_horizon <- function(arm, horizon) {
+  own <- d[d$hormon == arm, ]
+  curve <- survfit(Surv(time, any) ~ 1, own, weights = w, id = id, robust = TRUE, influence = TRUE)
+  widths <- diff(pmin(c(curve$time, Inf), horizon))
+  data.frame(arm, time = horizon, estimate = summary(curve, rmean = horizon)$table[["rmean"]],
+             se = sqrt(sum((curve$influence.surv %*% widths)^2)))
+}
+save(do.call(rbind, Map(of_horizon, rep(0:1, each = 3), times)), "restricted_means.csv")
+
+by_period <- function(label, ties) {
+  d$failed <- d$event == label
+  cut <- survSplit(Surv(year, failed) ~ hormon + w + id, d, cut = c(2, 5), episode = "period")
+  fit <- coxph(Surv(tstart, year, failed) ~ hormon:strata(period), cut, weights = w, cluster = id,
+               ties = ties, control = tight)
+  ratios(ties, label, coef(fit), vcov(fit))
+}
+save(do.call(rbind, Map(by_period, causes, rep(c("breslow", "efron"), each = 2))), "periods.csv")

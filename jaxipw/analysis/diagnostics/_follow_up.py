@@ -188,11 +188,10 @@ def final_shortfall(fitted: Fitted, quantity: Quantity) -> Float[np.ndarray, "ar
 
 
 def _gap(jumps: Jumps, quantity: Quantity, times: Times) -> Times:
-    """Between the two forms, as a probability. For time lost, its mean up to each time."""
+    """Between the two forms, as a probability. For an area, its mean up to each time."""
     survival, slot = np.exp(-jumps.hazard.cumsum()), np.searchsorted(jumps.time, times, "right")
-    if quantity.falls:
-        return np.append(0, survival - jumps.survival)[slot]
-    gap = np.append(0, 1 - jumps.survival - np.cumsum(survival * jumps.hazard))
+    whole = survival if quantity.falls else 1 - np.cumsum(survival * jumps.hazard)
+    gap = np.append(0, whole - jumps.survival)
     if quantity.is_step:
         return gap[slot]
     start = np.append(0, jumps.time)

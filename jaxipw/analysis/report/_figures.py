@@ -1,32 +1,29 @@
 """The tables behind the figures. `jaxipw.plots` draws them."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxipw import plots
-from jaxipw._util.display import p_value
 from jaxipw._util.errors import InputError
 from jaxipw._util.limits import bounded
 from jaxipw._util.text import listing
 from jaxipw.analysis.diagnostics import at_risk_table, scores_used
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.tables import (
-    Effect,
     FitCollection,
     Imputations,
     Settings,
     contrast_table,
     curve_table,
-    hazard_ratio_table,
-    interaction_test,
+    labels_in,
     reusable,
 )
 from jaxipw.analysis.variance import is_linear_in_time
-from jaxipw.core import HAZARD_RATIOS, Histories, Quantity, curve_named
+from jaxipw.core import Histories, Quantity, curve_named
 from jaxipw.inputs import find_arm, match
 from jaxipw.pipeline import Times
 
@@ -225,14 +222,15 @@ def arm_colours(
 
 
 def subgroup_name(samples: FitCollection, label: Any) -> str:
-    return f"{samples.by}: {plots.label(label)}"
+    name, level = (samples.by, label) if samples.overall is None else label
+    return f"{name}: {plots.label(level)}"
 
 
 def with_subgroups_named(table: pd.DataFrame, samples: FitCollection) -> pd.DataFrame:
     if samples.by is None or "subgroup" not in table:
         return table
-    names = {label: subgroup_name(samples, label) for label in table["subgroup"].unique()}
-    return table.assign(subgroup=[names[label] for label in table["subgroup"]])
+    name = cache(partial(subgroup_name, samples))
+    return table.assign(subgroup=list(map(name, labels_in(table, samples))))
 
 
 def chosen_panels(
@@ -272,57 +270,3 @@ def overlap(samples: FitCollection, weighted: bool, colors: Any, figsize: Any, a
     treatment = str(samples.first.subjects.columns["treatment"])
     frame = pd.DataFrame(scores, columns=arms)
     return plots.histograms(frame, arm, stages, treatment, colors, figsize, ax)
-
-
-def forest(
-    samples: FitCollection,
-    effect: Effect,
-    settings: Settings,
-    panels: Any,
-    xlabel: str | None,
-    look: plots.Look,
-    ax: Any,
-) -> Axes:
-    fitted, (of, scale, times, reference, ties) = samples.first, effect
-    if effect.is_hazard_ratio:
-        quantity, usual = HAZARD_RATIOS[of], HAZARD_RATIOS[of].title
-        make = partial(hazard_ratio_table, kind=of, reference=reference, ties=ties)
-        table = samples.table(make, 0, None, settings)
-    elif len(times) == 1:
-        quantity = curve_named(of, fitted.data)
-        usual = f"{title(quantity, scale, fitted)} at {time_name(fitted)}"
-        usual += f"{time_unit(fitted)} = {times[0]:g}"
-        make = partial(contrast_table, of=of, scale=scale, reference=reference)
-        table = samples.table(make, times, of, settings)
-    else:
-        raise InputError(f"A forest plot is of one time, not of {len(times)}.")
-    check_percent(look, quantity)
-    tests = []
-    if table["subgroup"].nunique() > 1:
-        tests = interaction_test(samples, effect, settings.variance).to_dict("records")
-    remarks = {
-        (test["cause"],) if quantity.axis else (): f"Interaction: p {_stated(test['p_value'])}"
-        for test in tests
-    }
-    return plots.forest(
-        chosen_panels(_with_failures(table, samples), panels, quantity.axis, fitted),
-        remarks,
-        scale=scale,
-        xlabel=f"{usual}, with {100 * settings.level:g}% interval" if xlabel is None else xlabel,
-        ylabel=str(samples.by),
-        legend_title=arms_name(fitted),
-        look=look._replace(colors=arm_colours(samples, look.colors, True, reference)),
-        ax=ax,
-    )
-
-
-def _stated(value: float) -> str:
-    text = p_value(value)
-    return text.replace("<", "< ") if "<" in text else f"= {text}"
-
-
-def _with_failures(table: pd.DataFrame, samples: FitCollection) -> pd.DataFrame:
-    """A subgroup without a fit keeps its place in the figure, with no estimate."""
-    labels = table[table.columns.intersection(["arm", "reference", "cause"])].drop_duplicates()
-    absent = [x for x in [*samples.groups, *samples.failures] if x not in set(table["subgroup"])]
-    return pd.concat([table, *(labels.assign(subgroup=[x] * len(labels)) for x in absent)])

@@ -13,13 +13,16 @@ _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff]")
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white;
-  max-width: 56em; margin: 2em auto; padding: 0 1.5em; overflow-wrap: break-word; }
+  max-width: 60em; margin: 2em auto; padding: 0 1.5em; overflow-wrap: break-word; }
 h1 { font-size: 1.7em; line-height: 1.25; }
 h2 { font-size: 1.25em; margin-top: 2em; border-bottom: 1px solid #bbb; break-after: avoid; }
+h3 { font-size: 1em; margin: 1.1em 0 0; break-after: avoid; }
+h3 + p { margin-top: 0.2em; }
 .wide { overflow-x: auto; margin: 1.4em 0; }
 table { border-collapse: collapse; font-size: 0.9em; font-variant-numeric: tabular-nums;
   border-top: 1.5px solid; border-bottom: 1.5px solid; }
 .caption, figcaption { font-size: 0.9em; color: #444; margin: 0.4em 0; break-after: avoid; }
+.note { font-size: 0.8em; color: #444; margin: 0.3em 0; }
 th, td { padding: 0.2em 0.7em; text-align: right; vertical-align: top; }
 td { white-space: nowrap; }
 thead th { vertical-align: bottom; border-bottom: 1px solid; }
@@ -75,7 +78,11 @@ def warnings(messages: Sequence[str]) -> str:
 
 
 def table(
-    caption: str, head: Sequence[Sequence[str]], rows: Sequence[Sequence[str]], n_labels: int
+    caption: str,
+    head: Sequence[Sequence[str]],
+    rows: Sequence[Sequence[str]],
+    n_labels: int,
+    notes: Sequence[str] = (),
 ) -> str:
     """The first columns are labels, which are not repeated. Nor are headings but the lowest."""
     label = ' class="label"'
@@ -97,9 +104,10 @@ def table(
         body.append("".join([*(element("th", text, label) for text in labels), *cells]))
     top, rest = ("".join(f"<tr>{line}</tr>\n" for line in part) for part in (lines, body))
     words = element("p", caption, ' class="caption"') if caption else ""
+    below = "".join(element("p", note, ' class="note"') for note in notes)
     return (
         f'<div class="wide{" short" * (len(rows) <= _SHORT)}">{words}'
-        f"<table><thead>{top}</thead>\n<tbody>{rest}</tbody></table></div>"
+        f"<table><thead>{top}</thead>\n<tbody>{rest}</tbody></table>{below}</div>"
     )
 
 

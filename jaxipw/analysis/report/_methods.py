@@ -20,6 +20,7 @@ from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.tables import FitCollection, Settings
 from jaxipw.core import (
     HAZARD_RATIOS,
+    RATE,
     Cohort,
     Estimand,
     Histories,
@@ -28,36 +29,47 @@ from jaxipw.core import (
     ruled_out_by,
 )
 from jaxipw.inference import FEW_EVENTS, GROUPS, MOST_UNITS
-from jaxipw.inputs import DesignMatrix
-from jaxipw.models import Constant, CovariateBalancing, Logistic, Probit, WeightModel, title_of
+from jaxipw.inputs import DesignMatrix, find_arm
+from jaxipw.models import (
+    Constant,
+    CovariateBalancing,
+    EntropyBalancing,
+    Logistic,
+    Probit,
+    WeightModel,
+    title_of,
+)
 
 _DROPPED_TERM = re.compile(r"Dropped .* from (covariates|censoring|outcome): ", re.DOTALL)
+_NUMBERS = {2: "two", 3: "three", 4: "four", 5: "five"}
 _MODELS: dict[type, str] = {
     Logistic: "logistic regression",
     Probit: "probit regression",
-    CovariateBalancing: "a covariate-balancing logistic model",
+    CovariateBalancing: "a covariate-balancing logistic model (Imai and Ratkovic 2014)",
 }
 _TARGETS: dict[Estimand, str] = {
     "ate": "all subjects (the average treatment effect)",
     "att": "the subjects in arm {1} (the average effect in the treated)",
     "atc": "the subjects in arm {0} (the average effect in the controls)",
-    "overlap": "the subjects who could have been in any arm (overlap weights)",
-    "matching": "the subjects who could be matched one to one across the arms (matching weights)",
+    "overlap": "the subjects who could have been in any arm (overlap weights; Li, Morgan and "
+    "Zaslavsky 2018)",
+    "matching": "the subjects who could be matched one to one across the arms (matching weights; "
+    "Li and Greene 2013)",
 }
 _ESTIMATORS = {
-    "nelson-aalen": "Deng and Wang's adjusted Nelson-Aalen estimator",
-    "aalen-johansen": "the weighted Aalen-Johansen estimator",
+    "nelson-aalen": "the adjusted Nelson-Aalen estimator (Deng and Wang 2025)",
+    "aalen-johansen": "the weighted Aalen-Johansen estimator (Aalen and Johansen 1978)",
     "doubly-robust": "a doubly robust estimator",
 }
 _CLOCKS = {
-    "forward": "the weighted Aalen-Johansen estimator of a Markov model",
+    "forward": "the weighted Aalen-Johansen estimator of a Markov model (Aalen and Johansen 1978)",
     "reset": "weighted hazards in the time since entering each state (a semi-Markov model)",
 }
 _HAZARD_RATIOS = {
-    "cause-specific": "Cause-specific hazard ratios came from weighted Cox models with treatment "
-    "as the only covariate and {}'s method for ties.",
-    "subdistribution": "Subdistribution hazard ratios came from weighted Fine-Gray models, with "
-    "censoring estimated in each arm by the weighted Kaplan-Meier method.",
+    "cause-specific": "{title}s came from weighted Cox models with treatment as the only "
+    "covariate, and {ties}'s method for ties.",
+    "subdistribution": "{title}s came from weighted models of the same form (Fine and Gray 1999), "
+    "with censoring estimated in each arm by the weighted Kaplan-Meier method.",
 }
 
 
@@ -93,37 +105,67 @@ class Brief(NamedTuple):
 
     @property
     def hazard_ratios(self) -> dict[str, str | None]:
-        """For each kind, the option that rules it out, if one does."""
+        """For each kind, the option that rules it out, if one does. One cause has only one."""
         data = self.fitted.data
         kinds = HAZARD_RATIOS if isinstance(data, Cohort) else {}
-        return {kind: ruled_out_by(quantity, data) for kind, quantity in kinds.items()}
+        shown = list(kinds)[:1] if self.has_one_cause else kinds
+        return {kind: ruled_out_by(kinds[kind], data) for kind in shown}
+
+    @property
+    def has_one_cause(self) -> bool:
+        return len(self.fitted.labels.get("cause", ())) == 1
+
+    def title_of_ratio(self, kind: str) -> str:
+        return "Hazard ratio" if self.has_one_cause else HAZARD_RATIOS[kind].title
+
+    @property
+    def has_rates(self) -> bool:
+        return isinstance(self.fitted.data, Cohort) and not ruled_out_by(RATE, self.fitted.data)
+
+    @property
+    def has_interaction(self) -> bool:
+        return len(self.samples.groups) > len(self.samples.of_each_variable())
 
     def column(self, role: str) -> Any:
         return self.fitted.subjects.columns.get(role)
 
 
-def methods_paragraph(brief: Brief) -> str:
+def methods(brief: Brief) -> dict[str, str]:
+    """A paragraph under each heading."""
     weights = _weights if brief.fitted.subjects.protocol is None else _strategies
-    parts = _subjects, weights, _estimates, _errors, _samples
-    sentences = [sentence for part in parts for sentence in part(brief)]
-    return " ".join([*sentences, f"The analysis used jaxipw {__version__}."])
+    parts = {
+        "Subjects": _subjects(brief),
+        "Weighting": weights(brief),
+        "Estimation": _estimates(brief),
+        "Effects": _effects(brief),
+        "Uncertainty": _errors(brief),
+        "Missing values": _imputations(brief),
+        "Subgroups": _subgroups(brief),
+        "Software": [f"The analysis used jaxipw {__version__}."],
+    }
+    return {heading: text for heading, part in parts.items() if (text := " ".join(part))}
 
 
 def _subjects(brief: Brief) -> Iterator[str]:
-    samples = brief.samples
+    samples = brief.samples.each_subject_once
     counts = np.sum([list(map(subject_counts, fits)) for fits in samples.groups.values()], axis=0)
     analysed, dropped, weightless = counts.mean(axis=0).round().astype(int)
-    arms = "the arms of" if brief.fitted.subjects.protocol is None else "strategies for"
     fewest, most = counts[:, 0].min(), counts[:, 0].max()
     yield (
-        f"We compared {arms} {brief.column('treatment')} ({_joined(samples.arms)}) in "
-        f"{count(analysed, 'subject')}"
+        f"The analysis included {count(analysed, 'subject')}"
         + f" on average ({fewest:,} to {most:,} in an imputation)" * bool(fewest < most)
         + f", of whom {weightless:,} had a weight of 0" * bool(weightless)
         + f", after leaving out {dropped:,} with missing values" * bool(dropped)
         + ", after the trimming described below"
         * any(any(x.subjects.trimmed) for x in samples.fits)
         + "."
+    )
+    kind = "arms" if brief.fitted.subjects.protocol is None else "strategies"
+    base = samples.arms[find_arm(brief.reference, samples.arms)]
+    yield (
+        f"Treatment was recorded in the variable {_quoted(brief.column('treatment'))}. We compared "
+        f"{_NUMBERS.get(len(samples.arms), len(samples.arms))} {kind}, "
+        f"{_joined(list(map(_quoted, samples.arms)))}, with {_quoted(base)} as the reference."
     )
     if (entry := brief.column("entry")) is not None:
         yield f"Subjects joined the risk sets at their times of entry ({entry})."
@@ -138,7 +180,8 @@ def _weights(brief: Brief) -> Iterator[str]:
         yield f"Subjects were weighted by {weights}, which was supplied and treated as fixed."
     elif isinstance(model, WeightModel):
         terms = _terms(fitted.subjects.design)
-        yield f"Weights were found by {title_of(model)} on {terms}, for {_population(brief)}."
+        name = title_of(model) + " (Hainmueller 2012)" * isinstance(model, EntropyBalancing)
+        yield f"Weights were found by {name} on {terms}, for {_population(brief)}."
     else:
         yield from _scores(brief)
         if (
@@ -160,7 +203,8 @@ def _weights(brief: Brief) -> Iterator[str]:
 def _strategies(brief: Brief) -> Iterator[str]:
     protocol, analysis = protocol_of(brief.fitted), brief.fitted.data.analysis
     periods, designs = protocol.periods, protocol.periods.designs
-    yield from (f"The strategy {name} was: {rule}." for name, rule in protocol.rules.items())
+    for name, rule in protocol.rules.items():
+        yield f"The strategy {_quoted(name)} was to {rule}."
     cut = (
         "" if periods.every is None else f", every {periods.every:g}, with the values then in force"
     )
@@ -168,8 +212,9 @@ def _strategies(brief: Brief) -> Iterator[str]:
     if protocol.has_trials:
         yield f"Each row marked by {brief.column('eligible')} opened a trial. All were pooled."
     yield (
-        "Each subject was cloned into every strategy, and a clone was censored when its treatment "
-        "first differed from what its strategy required."
+        "To emulate a trial of the strategies (Hernán and Robins 2016), each subject was cloned "
+        "into every one. A clone was censored when its treatment first differed from what its "
+        "strategy required."
     )
     model = _MODELS.get(type(analysis.model), f"the model {analysis.model!r}")
     yield (
@@ -203,7 +248,8 @@ def _scores(brief: Brief) -> Iterator[str]:
         yield f"Propensity scores were estimated by {name} on {terms}."
     if analysis.trim is not None:
         arms = [
-            f"{_affected(brief, partial(_trimmed, arm))} of arm {arm}" for arm in brief.samples.arms
+            f"{_affected(brief, partial(_trimmed, arm))} of arm {_quoted(arm)}"
+            for arm in brief.samples.arms
         ]
         again = ", and the scores were estimated again" * (scores is None)
         yield (
@@ -218,7 +264,10 @@ def _scores(brief: Brief) -> Iterator[str]:
 def _population(brief: Brief) -> str:
     analysis, target = brief.fitted.data.analysis, brief.fitted.subjects.target
     if target is not None and len(target.index):
-        sizes = {len(x.subjects.sample.arm) - len(x.subjects.arm) for x in brief.samples.fits}
+        sizes = {
+            len(x.subjects.sample.arm) - len(x.subjects.arm)
+            for x in brief.samples.each_subject_once.fits
+        }
         named = (
             describe_target(target) if len(sizes) == 1 else "each subgroup of a target population"
         )
@@ -229,8 +278,8 @@ def _population(brief: Brief) -> str:
         return f"a target population with fixed means ({means})"
     if analysis.estimand not in _TARGETS:
         return f"the population under {analysis.estimand!r}"
-    named = _TARGETS[analysis.estimand].format(*brief.samples.arms)
-    return f"a target population of {named}" + ", after trimming" * (analysis.trim is not None)
+    named = _TARGETS[analysis.estimand].format(*map(_quoted, brief.samples.arms))
+    return named + ", after trimming" * (analysis.trim is not None)
 
 
 def _trimmed(arm: Any, fitted: Fitted) -> int:
@@ -239,38 +288,58 @@ def _trimmed(arm: Any, fitted: Fitted) -> int:
 
 def _affected(brief: Brief, number: Callable[[Fitted], int]) -> str:
     copies = brief.samples.n_imputations
-    mean = round(sum(map(number, brief.samples.fits)) / copies)
+    mean = round(sum(map(number, brief.samples.each_subject_once.fits)) / copies)
     return count(mean, "subject") + " on average" * (copies > 1)
 
 
 def _estimates(brief: Brief) -> Iterator[str]:
     data, labels, designs = brief.fitted.data, brief.fitted.labels, brief.fitted.cox_designs
     if isinstance(data, Histories):
-        states = _joined(labels["state"])
-        yield f"The probability of each state ({states}) was estimated from {_CLOCKS[data.clock]}."
+        states = _joined(list(map(_quoted, labels["state"])))
+        yield f"The probabilities of the states {states} came from {_CLOCKS[data.clock]}."
     else:
-        competing = ", with the others as competing risks," * (len(labels["cause"]) > 1)
-        yield (
-            f"The cumulative incidence of each cause ({_joined(labels['cause'])}){competing} was "
-            f"estimated by {_ESTIMATORS[data.analysis.method]}."
-        )
+        causes = [x if isinstance(x, str) else f"cause {x}" for x in labels["cause"]]
+        if brief.has_one_cause:
+            outcome = causes[0] if isinstance(labels["cause"][0], str) else "the event"
+            subject = f"The cumulative incidence of {outcome}"
+        else:
+            yield f"The outcomes were {_joined(causes)}, which were treated as competing risks."
+            subject = "The cumulative incidence of each"
+        yield f"{subject} was estimated by {_ESTIMATORS[data.analysis.method]}."
     if "outcome" in designs:
         yield f"It used a Cox model of each cause in each arm, on {_terms(designs['outcome'])}."
     if "censoring" in designs:
         yield (
-            "Subjects were also weighted by the inverse probability of remaining uncensored, from "
-            f"a Cox model in each arm on {_terms(designs['censoring'])}."
+            "Subjects were also weighted by the inverse probability of remaining uncensored "
+            f"(Robins and Finkelstein 2000), from a Cox model in each arm on "
+            f"{_terms(designs['censoring'])}."
         )
     elif brief.fitted.subjects.protocol is None:
         yield "Censoring was assumed to be independent within each arm."
     if any(_DROPPED_TERM.match(note) for fitted in brief.samples.fits for note in fitted.notes):
         yield "Terms that were constant or collinear were dropped, as the warnings say."
-    yield "Arms were compared by differences and by ratios, with E-values for the ratios."
-    yield from (
-        _HAZARD_RATIOS[kind].format(brief.ties.capitalize())
-        for kind, ruled_out in brief.hazard_ratios.items()
-        if not ruled_out
+    if isinstance(data, Histories):
+        yield "The mean time in each state was the area under its probability."
+    else:
+        yield (
+            "The restricted mean time lost was the area under the cumulative incidence (Andersen "
+            "2013). The mean event-free time was the area under event-free survival."
+        )
+    if brief.has_rates:
+        yield "Rates were the weighted number of events divided by the weighted time at risk."
+
+
+def _effects(brief: Brief) -> Iterator[str]:
+    yield (
+        "Risks were compared by differences and by ratios. The number needed to treat and its "
+        "limits were found by inverting the difference and its limits (Altman 1998). "
+        "E-values show how strong an unmeasured confounder would have to be to explain a ratio "
+        "(VanderWeele and Ding 2017)."
     )
+    for kind, ruled_out in brief.hazard_ratios.items():
+        if not ruled_out:
+            names = {"title": brief.title_of_ratio(kind), "ties": brief.ties.capitalize()}
+            yield _HAZARD_RATIOS[kind].format(**names)
 
 
 def _errors(brief: Brief) -> Iterator[str]:
@@ -301,31 +370,51 @@ def _errors(brief: Brief) -> Iterator[str]:
             verb = "allowed for" if variance == "corrected" else "did not allow for"
             treatment = f"{verb} the estimation of the {_joined(models)}"
         clustered = "" if cluster is None else f" summed within the clusters of {cluster},"
-        yield f"Standard errors came from influence functions,{clustered} and {treatment}."
+        yield (
+            f"Standard errors came from influence functions (Stefanski and Boos 2002),{clustered} "
+            f"and {treatment}."
+        )
     yield (
         f"The {brief.percent} intervals are pointwise, on the complementary log-log scale for "
-        "probabilities and on the log scale for ratios. Wherever an arm had had fewer than "
-        f"{FEW_EVENTS} events, the limits of probabilities and of their contrasts were built on "
-        "exact binomial ones. P-values are two-sided, and not adjusted for multiple comparisons."
+        "probabilities and on the log scale for times, rates and ratios. Where an arm had fewer "
+        f"than {FEW_EVENTS} events, the limits of risks, of times and of their contrasts were "
+        "built on exact binomial ones. P-values are two-sided, and not adjusted for multiple "
+        "comparisons."
     )
 
 
-def _samples(brief: Brief) -> Iterator[str]:
-    samples = brief.samples
-    if samples.n_imputations > 1:
+def _imputations(brief: Brief) -> Iterator[str]:
+    if (number := brief.samples.n_imputations) > 1:
         yield (
-            f"The analysis was repeated in each of {samples.n_imputations} imputed data sets, and "
-            "the estimates were pooled by Rubin's rules on the scale of their intervals."
+            f"The analysis was repeated in each of {number} imputed data sets, and the estimates "
+            "were pooled by Rubin's rules on the scale of their intervals (Rubin 1987)."
         )
-    if samples.by is not None:
-        fitted, failed = _joined([*samples.groups]), _joined([*samples.failures])
-        yield f"The analysis was done apart in each subgroup of {samples.by} ({fitted})."
-        if samples.notes:
-            yield f"Subjects with no value of {samples.by} were left out, and are not counted here."
+
+
+def _subgroups(brief: Brief) -> Iterator[str]:
+    samples = brief.samples
+    if samples.by is None:
+        return
+    yield "Every model was fitted apart in each subgroup."
+    for name, own in samples.of_each_variable().items():
+        fitted, failed = (
+            _joined([_quoted(x if own.overall is None else x.subgroup) for x in labels])
+            for labels in (own.groups, own.failures)
+        )
+        yield f"The subgroups of {_quoted(name)} were {fitted}."
+        uncounted = ", and its subjects are not counted here" * (own.overall is None)
         if failed:
-            yield f"Subgroup {failed} could not be fitted, and its subjects are not counted here."
-        if len(samples.groups) > 1:
-            yield "Interaction was tested by Wald's test of the subgroups' differences."
+            yield f"Subgroup {failed} could not be fitted{uncounted}."
+    if samples.notes and samples.overall is None:
+        yield f"Subjects with no value of {samples.by} were left out, and are not counted here."
+    elif samples.notes:
+        yield "Subjects with no value of a variable were in none of its subgroups."
+    if brief.has_interaction:
+        yield "Interaction was tested by Wald's test of the subgroups' differences in risk."
+
+
+def _quoted(label: Any) -> str:
+    return f"\N{LEFT DOUBLE QUOTATION MARK}{label}\N{RIGHT DOUBLE QUOTATION MARK}"
 
 
 def _terms(design: DesignMatrix) -> str:

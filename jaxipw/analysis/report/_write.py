@@ -8,11 +8,14 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from jaxipw._util.display import marking
 from jaxipw._util.errors import InputError, gathering, one_of, warn
 from jaxipw._version import __version__
 from jaxipw.analysis.report import _html as html
-from jaxipw.analysis.report._methods import Brief, methods_paragraph
-from jaxipw.analysis.report._sections import described, findings, imbalances, patients
+from jaxipw.analysis.report._findings import findings
+from jaxipw.analysis.report._methods import Brief, methods
+from jaxipw.analysis.report._references import cited_in
+from jaxipw.analysis.report._sections import described, imbalances, patients
 from jaxipw.analysis.tables import TESTED_VARIANCES, summary_of
 from jaxipw.core import TIES
 
@@ -50,7 +53,7 @@ def _checked(path: Any) -> Path:
 
 
 def _page(brief: Brief, title: str | None) -> str:
-    with gathering() as messages:
+    with gathering() as messages, marking():
         table = described(brief)
         results, baseline = list(findings(brief)), list(patients(brief, table))
     summary = summary_of(brief.samples)
@@ -61,9 +64,10 @@ def _page(brief: Brief, title: str | None) -> str:
     }
     head, *counts = summary.table
     usual = f"{brief.quantity.title} by {brief.column('treatment')}"
+    paragraphs = methods(brief)
     parts = [
         html.element("h2", "Methods"),
-        html.element("p", methods_paragraph(brief)),
+        *(html.element("h3", name) + html.element("p", text) for name, text in paragraphs.items()),
         html.element("h2", "Warnings"),
         html.warnings(list(dict.fromkeys([*summary.notes, *imbalances(table), *messages]))),
         *baseline,
@@ -71,6 +75,8 @@ def _page(brief: Brief, title: str | None) -> str:
         html.element("h2", "Settings"),
         html.table("", [], [list(fact) for fact in facts.items()], 1),
         html.table("Follow-up and weights.", [head], counts, 1),
+        html.element("h2", "References"),
+        *(html.element("p", work) for work in cited_in(" ".join(paragraphs.values()))),
         html.element("h2", "Versions"),
         html.element("p", _versions()),
     ]

@@ -46,14 +46,28 @@ class Settings(NamedTuple):
         return Tables(errors, self.level, self.transform, self.band, report)
 
 
+class Level(NamedTuple):
+    """The label of a subgroup, where several variables each divide the subjects."""
+
+    variable: Hashable
+    subgroup: Any
+
+    def __repr__(self) -> str:
+        return f"{self.variable} = {show(self.subgroup)}"
+
+    def __str__(self) -> str:
+        return f"{self.variable}: {self.subgroup}"
+
+
 @dataclass(frozen=True, eq=False)
 class FitCollection:
     groups: dict[Any, Imputations]  # under None, if there are no subgroups
     arms: tuple[Any, ...]  # of which a subgroup may lack some
-    by: Hashable | None = None  # the column of the subgroups
+    by: Any = None  # the column of the subgroups, or a list of them if their labels are `Level`s
     notes: tuple[str, ...] = ()  # of the rows that are in no subgroup
     failures: dict[Any, str] = field(default_factory=dict)  # why other subgroups have no fit
     pooling_notes: dict[Any, tuple[str, ...]] = field(default_factory=dict)  # of each sample
+    overall: "FitCollection | None" = None  # with such a list, all the subjects together
 
     @classmethod
     def whole(cls, *fits: Fitted, notes: tuple[str, ...] = ()) -> "FitCollection":
@@ -72,6 +86,23 @@ class FitCollection:
     def n_imputations(self) -> int:
         return len(self.fits) // len(self.groups)
 
+    @property
+    def each_subject_once(self) -> "FitCollection":
+        return self.overall or self
+
+    def of_each_variable(self) -> dict[Hashable, "FitCollection"]:
+        """As if each were the only one, but for the labels."""
+        if self.overall is None:
+            return {self.by: self}
+
+        def own(labelled: dict[Any, Any], name: Hashable) -> dict[Any, Any]:
+            return {level: x for level, x in labelled.items() if level.variable == name}
+
+        return {
+            name: replace(self, groups=own(self.groups, name), failures=own(self.failures, name))
+            for name in self.by
+        }
+
     def each(self, make: Callable[[Imputations], Made]) -> dict[Any, Made]:
         with waiting("table"):
             if self.by is not None:
@@ -83,8 +114,14 @@ class FitCollection:
         if self.by is None:
             return tables[None]
         table = pd.concat(tables.values(), ignore_index=True)
-        labels = pd.Index(list(tables), tupleize_cols=False)
-        table.insert(0, "subgroup", labels.repeat([len(each) for each in tables.values()]))
+        columns = [list(tables)] if self.overall is None else list(zip(*tables, strict=True))
+        for name, labels in zip(("subgroup", "variable"), columns[::-1], strict=False):
+            # Variables may have levels of different types, which must stay as they are.
+            kind = object if len(set(map(type, labels))) > 1 else None
+            index = pd.Index(list(labels), kind, tupleize_cols=False)
+            # The table of patients has a column `variable` of its own.
+            heading = f"subgroup_{name}" if name in table else name
+            table.insert(0, heading, index.repeat([len(each) for each in tables.values()]))
         return table
 
     def table(
@@ -136,6 +173,15 @@ def in_each_subgroup(
     for message in [*said, *(left_out(*failure) for failure in failures.items())]:
         warn(message)
     return made, failures
+
+
+def labels_in(table: pd.DataFrame, samples: FitCollection) -> list[Any]:
+    """Those of the subgroups of its rows, as the samples have them."""
+    if samples.overall is None:
+        return table["subgroup"].tolist()
+    return list(
+        map(Level, table.get("subgroup_variable", table.get("variable")), table["subgroup"])
+    )
 
 
 def in_subgroup(label: Any, message: str) -> str:
@@ -240,7 +286,8 @@ def _of_sample(fits: Imputations, pooling_notes: tuple[str, ...]) -> Summary:
 
 def _of_subgroups(samples: FitCollection, each: dict[Any, Summary]) -> Summary:
     first = next(iter(each.values()))
-    facts = {"Subgroups": f"by {samples.by}, each with its own models"}
+    names = " and by ".join(map(str, samples.of_each_variable()))
+    facts = {"Subgroups": f"by {names}, each with its own models"}
     for name, fact in first.facts.items():
         own = {label: one.facts[name] for label, one in each.items() if name in one.facts}
         is_common = set(own.values()) == {fact}

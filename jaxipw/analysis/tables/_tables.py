@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxipw._util.display import FEW, is_marking
 from jaxipw._util.errors import InputError, gathering, one_of, warn
 from jaxipw._util.limits import MAX_TABLE_ROWS, at_most
 from jaxipw._util.progress import counted
@@ -123,6 +124,9 @@ class Tables:
             self.report(
                 "Some limits are infinite: the reference's estimate is 0 in many replicates."
             )
+        if is_marking.get() and limits.exact is not None:
+            columns = columns | {FEW: np.zeros(columns["estimate"].shape, bool)}
+            limits.exact.mark(columns[FEW])
         if not self.band:
             return columns
         largest = self.errors[0].largest_deviations(limits.quantity, result)[:, limits.rows]
@@ -251,6 +255,7 @@ def evidence(fitted: Fitted, quantity: Quantity, times: Times) -> EventCounts:
     shape = fitted.data.n_arms, len(curves), len(times)
     events, followed = np.full(shape, FEW_EVENTS, np.int8), np.empty(shape)
     is_hazard = quantity.scale == "hazard"
+    kind = is_hazard, fitted.subjects.protocol is not None
     excess = cache(partial(_excess, fitted, spells, curves))
     firsts = _first_events(fitted, spells, quantity.axis)
     for arm, first in enumerate(firsts):
@@ -261,7 +266,7 @@ def evidence(fitted: Fitted, quantity: Quantity, times: Times) -> EventCounts:
         for state in {curve.state for curve in curves}:
             own = (spells.arm == arm) & (True if state is None else spells.state == state)
             rows = [k for k, curve in enumerate(curves) if curve.state == state]
-            numbers = _followed(spells.where(own), times[early], excess()[arm, rows], is_hazard)
+            numbers = _followed(spells.where(own), times[early], excess()[arm, rows], *kind)
             followed[arm][np.array(rows)[:, None], early] = numbers
     ceiling = np.inf if is_hazard else 1.0 if quantity.scale == "probability" else times
     return EventCounts(
@@ -328,6 +333,7 @@ def _followed(
     times: Times,
     excess: Float[np.ndarray, " curve"],
     is_hazard: bool,
+    are_clones: bool,
 ) -> Float[np.ndarray, "curve time"]:
     """The effective number of one arm at risk or, for a probability, followed."""
     if not len(spells.exit):
@@ -337,4 +343,4 @@ def _followed(
     if not is_hazard:
         jumps = Jumps.of(spells, spells.is_absorbed & (spells.exit < times[-1]))
         survival = np.append(1, jumps.survival)[np.searchsorted(jumps.time, times)]
-    return number_followed(spells, times, survival, excess)[:, place]
+    return number_followed(spells, times, survival, excess, are_clones)[:, place]

@@ -9,11 +9,11 @@ from jaxtyping import Float, Int
 
 from jaxipw._util.display import tidy
 from jaxipw._util.errors import InputError, one_of, warn
-from jaxipw._util.text import listing
+from jaxipw._util.text import listing, show
 from jaxipw.analysis.diagnostics import loss_warnings
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.tables._collection import FitCollection, Imputations
-from jaxipw.analysis.tables._contrasts import breslow_warnings, hazard_ratio_named
+from jaxipw.analysis.tables._hazard_ratios import breslow_warnings, hazard_ratio_named
 from jaxipw.analysis.tables._tables import SCARCE_EVENTS, count_events, evidence, in_each_imputation
 from jaxipw.analysis.variance import errors_of, watch_contrasts
 from jaxipw.core import HAZARD_RATIOS, LOG_RANK, curve_named, quantities_of, supported
@@ -141,6 +141,22 @@ class _InSubgroup(NamedTuple):
 def interaction_test(samples: FitCollection, effect: Effect, variance: str) -> pd.DataFrame:
     one_of("variance", variance, TESTED_VARIANCES)
     find_arm(effect.reference, samples.arms)
+    if samples.overall is None:
+        return _interaction(samples, effect, variance)
+    tables = {}
+    for name, own in samples.of_each_variable().items():
+        if len(own.groups) > 1:
+            tables[name] = _interaction(own, effect, variance)
+        else:
+            warn(f"There is no test for {show(name)}, which has under two subgroups with a fit.")
+    if not tables:
+        raise InputError("A test of interaction needs two subgroups, and no variable has them.")
+    table = pd.concat(tables.values(), ignore_index=True)
+    table.insert(0, "variable", [name for name, own in tables.items() for _ in range(len(own))])
+    return table
+
+
+def _interaction(samples: FitCollection, effect: Effect, variance: str) -> pd.DataFrame:
     spans = any(map(_clusters_span, zip(*samples.groups.values(), strict=True)))
 
     def contrasts(fits: Imputations) -> list[_InSubgroup]:

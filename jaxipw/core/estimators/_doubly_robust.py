@@ -53,7 +53,7 @@ from jaxipw.core._timeline import (
 from jaxipw.core.estimators._censoring import censoring_exposure, inverse_probability
 
 Terms = Float[Array, "arm cause subject"]
-AtATime = Callable[[Terms, Terms | None], PyTree]  # of the incidence, and the area under it
+AtATime = Callable[[Array, Terms, Terms | None], PyTree]  # of it, the incidence, and its area
 
 _CERTAIN = 1e100  # a jump in a hazard, which is scaled down to 1 but must first be finite
 
@@ -164,7 +164,9 @@ def _at_once(models: RobustModels, points: Points, with_area: bool, summarise: A
         # points, and store them all, if the barrier did not tie them to it.
         points, tied = jax.lax.optimization_barrier((points, subjects))
         curves = map_in_batches(partial(of_subject, points), tied, models.baseline.size)
-        return jax.vmap(summarise)(*jax.tree.map(lambda x: x.transpose(3, 1, 2, 0), curves))
+        return jax.vmap(summarise)(
+            points.time, *jax.tree.map(lambda x: x.transpose(3, 1, 2, 0), curves)
+        )
 
     n_times, numbers = len(points.time), subjects.risk.size
     size = min(max(4 * ACCELERATOR_NUMBERS // numbers, 1), n_times)
@@ -203,7 +205,7 @@ def _in_turn(models: RobustModels, points: Points, with_area: bool, summarise: A
         now = jax.tree.map(lambda *states: jnp.stack(states), *arms)
         since = jnp.maximum(point.time - time[now.slot], 0)
         area = None if now.area is None else now.area + now.incidence * since[:, None, None]
-        return arms, summarise(now.incidence, area)
+        return arms, summarise(point.time, now.incidence, area)
 
     zeros = jnp.zeros(subjects.failed.shape)
     openings = (jnp.sum(timeline.stratum < arm) for arm in range(len(points.slot)))
@@ -217,6 +219,7 @@ class SubjectCurves(NamedTuple):
     """Each subject's terms at one time."""
 
     population: Float[Array, " subject"]  # their part in the target population
+    time: Float[Array, " #subject"]
     incidence: Terms
     area: Terms | None  # under the incidence, if a quantity that is no step function is wanted
 
@@ -234,7 +237,7 @@ def robust_estimates(
     models, share = RobustModels.of(cohort), share_of_mean(cohort)
     with_area = not all(each.is_step for each in quantities)
     means = _moving_means(with_area, models, share, points)
-    curves = SubjectCurves(jnp.ones(len(points.time)), *means)
+    curves = SubjectCurves(jnp.ones(len(points.time)), points.time, *means)
     return {each.name: each.by_subject(curves) for each in quantities if each.by_subject}
 
 
@@ -244,16 +247,17 @@ def summarise_terms(
     """Apply `summarise` to a quantity's terms at each time. Time becomes the last axis."""
     models = RobustModels.of(cohort)
 
-    def at_a_time(incidence: Terms, area: Terms | None) -> PyTree:
+    def at_a_time(time: Array, incidence: Terms, area: Terms | None) -> PyTree:
         assert quantity.by_subject is not None
-        return summarise(quantity.by_subject(SubjectCurves(models.subjects.mass, incidence, area)))
+        curves = SubjectCurves(models.subjects.mass, time, incidence, area)
+        return summarise(quantity.by_subject(curves))
 
     return each_time(models, points, not quantity.is_step, at_a_time)
 
 
 def _means(with_area: bool, models: RobustModels, share: Array, points: Points) -> _Means:
     return each_time(
-        models, points, with_area, lambda *terms: jax.tree.map(lambda x: x @ share, terms)
+        models, points, with_area, lambda _, *terms: jax.tree.map(lambda x: x @ share, terms)
     )
 
 

@@ -7,7 +7,8 @@ expected weighted events. At 0, that is the log-rank statistic.
     share[a, k] = at_risk[a, k] exp(b[a]) / the sum of that over the arms
     score[a]    = sum over times k of  events[a, k] - share[a, k] * all arms' events[k]
 
-The two kinds differ only in who is at risk, and Efron's ties only in what counts as a time.
+The two kinds differ only in who is at risk, and Efron's ties only in what counts as a time. A
+period has the sum over its own times.
 
 The root is infinite when an arm has no events while the others are at risk. The arms then fall into
 ranked groups, and at that limit each group's events concern its own arms alone. So the score is
@@ -43,6 +44,7 @@ class RiskSets(NamedTuple):
     survivors: Float[Array, "arm slot"]
     at_risk: Float[Array, "arm slot"]
     n_tied: Int[Array, "cause slot"]  # the rows with weight, of any arm, that have those events
+    time: Float[Array, " slot"]
 
 
 def risk_sets(cohort: Cohort, every_time: bool = False) -> RiskSets:
@@ -57,13 +59,13 @@ def risk_sets(cohort: Cohort, every_time: bool = False) -> RiskSets:
 
     events, survivors = jax.vmap(in_arm)(jnp.arange(cohort.n_arms))
     n_tied = count(pooled, cohort.has_weight.astype(float), cohort.n_causes).events.astype(int)
-    return RiskSets(events, survivors, survivors + jnp.sum(events, axis=1), n_tied)
+    return RiskSets(events, survivors, survivors + jnp.sum(events, axis=1), n_tied, pooled.time)
 
 
 def observed_minus_expected(curves: Curves, points: Points) -> Float[Array, "arm cause 1"]:
     """Over all of follow-up, whatever the points."""
     assert curves.cohort is not None
-    events, _, at_risk, _ = risk_sets(curves.cohort)
+    events, _, at_risk, *_ = risk_sets(curves.cohort)
     hazard = safe_divide(jnp.sum(events, axis=0), jnp.sum(at_risk, axis=0)[None])
     return jnp.sum(events - at_risk[:, None] * hazard[None], axis=-1, keepdims=True)
 
@@ -81,11 +83,12 @@ LOG_RANK = register(
 
 @dataclass(frozen=True)
 class LogHazardRatio:
-    """Over all of follow-up, whatever the points."""
+    """Whatever the points. With `cuts`, each cause has a curve for each period between them."""
 
     is_subdistribution: bool
     reference: int = 0
     ties: str = "breslow"
+    cuts: tuple[float, ...] = ()
 
     def __call__(self, curves: Curves, points: Points) -> Float[Array, "arm cause 1"]:
         assert curves.cohort is not None
@@ -93,8 +96,15 @@ class LogHazardRatio:
         at_risk = jnp.broadcast_to(counts.at_risk[:, None], counts.events.shape)
         if self.is_subdistribution:
             at_risk += _lingering(counts)
-        each_cause = jax.vmap(self._of_cause, (1, 1, 0), 1)
-        return each_cause(counts.events, at_risk, counts.n_tied)[..., None]
+        period = sum((counts.time > cut for cut in self.cuts), jnp.zeros(len(counts.time), int))
+
+        def in_period(number: Array) -> Float[Array, "arm cause"]:
+            is_own = (period == number)[None]
+            events, n_tied = jnp.where(is_own[None], counts.events, 0), counts.n_tied * is_own
+            return jax.vmap(self._of_cause, (1, 1, 0), 1)(events, at_risk, n_tied)
+
+        found = jax.vmap(in_period, 0, -1)(jnp.arange(len(self.cuts) + 1))
+        return found.reshape(len(found), -1, 1)
 
     def _of_cause(self, events: ByArm, at_risk: ByArm, n_tied: Tied) -> Float[Array, " arm"]:
         outranks = _outranks(events > 0, at_risk > 0)
@@ -179,11 +189,11 @@ HAZARD_RATIOS = {
 
 
 @cache
-def hazard_ratio_against(kind: str, reference: int, ties: str) -> Quantity:
+def hazard_ratio_against(kind: str, reference: int, ties: str, cuts: tuple[float, ...]) -> Quantity:
     """An entry of its own, since two infinite ratios to the first arm do not give their ratio."""
     usual = HAZARD_RATIOS[kind]
     assert isinstance(usual.function, LogHazardRatio)
-    function = replace(usual.function, reference=reference, ties=ties)
+    function = replace(usual.function, reference=reference, ties=ties, cuts=cuts)
     if function == usual.function:
         return usual
-    return replace(usual, name=f"{usual.name} ({ties}, arm {reference})", function=function)
+    return replace(usual, name=f"{usual.name} ({ties}, arm {reference}, {cuts})", function=function)
