@@ -6,6 +6,7 @@ but never that nothing was.
 """
 
 import hashlib
+import re
 import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
@@ -20,6 +21,7 @@ import numpy as np
 import pandas as pd
 
 _LIBRARIES = sysconfig.get_path("stdlib"), str(Path(__file__).parents[1] / "_")[:-1]
+_SHOW_THEMSELVES = sys.stdlib_module_names | {"pandas"}  # whose dates and the like have a full repr
 _DEEPEST = 24
 # What wrappers and methods hold.
 _PARTS = "__wrapped__", "__func__", "__self__", "func", "args", "keywords", "fget"
@@ -29,6 +31,7 @@ def python_digest(value: Any) -> str:
     digest = hashlib.sha256()
     for fact in _facts(value, {}, 0):
         digest.update(fact if isinstance(fact, bytes) else ascii(fact).encode())
+        digest.update(b",")
     return digest.hexdigest()
 
 
@@ -43,6 +46,7 @@ def _facts(value: Any, seen: dict[int, Any], depth: int) -> Iterator[Any]:
         seen[id(value)] = value  # and so kept alive, lest another take its id
     for part in _parts(value):
         yield from _facts(part, seen, depth + 1)
+    yield "end"
 
 
 def _parts(value: Any) -> Any:
@@ -53,7 +57,7 @@ def _parts(value: Any) -> Any:
     if isinstance(value, set | frozenset):
         return sorted(map(python_digest, value))
     if isinstance(value, pd.DataFrame | pd.Series):
-        return list(value.items()) if value.ndim == 2 else [value.to_numpy()]
+        return [value.index, *(value.items() if value.ndim == 2 else [value.to_numpy()])]
     if isinstance(value, CodeType):
         return value.co_code, value.co_consts, value.co_names
     if isinstance(value, FunctionType):
@@ -99,8 +103,10 @@ def _of_object(value: Any) -> list[Any]:
         return [kind, held, [getattr(value, name, None) for name in slots if name[:2] != "__"]]
     is_wrapper = callable(value) or isinstance(value, property | classmethod)
     wrapped = [getattr(value, name, None) for name in _PARTS] if is_wrapper else []
-    if module.partition(".")[0] in sys.stdlib_module_names and kind.__name__[-9:] != "Namespace":
-        return wrapped
+    if module.partition(".")[0] in _SHOW_THEMSELVES and kind.__name__[-9:] != "Namespace":
+        return [wrapped, re.sub("0x[0-9a-f]+", "", repr(value))]
+    if isinstance(value, np.random.Generator):
+        return [value.bit_generator.state]
     return [wrapped, {name: x for name, x in held.items() if "_" not in (name[0], name[-1])}]
 
 

@@ -15,7 +15,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxipw._util import limits
-from jaxipw._util.errors import InputError
+from jaxipw._util.errors import InputError, warn
 from jaxipw._util.host import Background
 from jaxipw._util.text import listing, show
 from jaxipw.inputs._columns import Mask, RowNames, Table, as_series, read_column
@@ -244,6 +244,11 @@ def _within_grace(
             f"nobody can stand for those who are still waiting then: "
             f"{periods.name(trials.period[is_due])}. Use a coarser every=, or another period."
         )
+    if (is_early := is_due & (trials.origin + grace >= periods.stop.max())).any():
+        warn(
+            f"Under the strategy {show(name)}, the grace period runs past the end of the data for "
+            f"{periods.name(trials.period[is_early])}. They must start by the last decision time."
+        )
     required = np.where(is_due | (has_started & strategy.stay), code, FREE).astype(np.int8)
     length = f"{grace:g} {periods.time_unit or 'units of time'}"
     then = "and stay on it" if strategy.stay else "and be free after that"
@@ -255,15 +260,18 @@ def _by_rule(name: Any, rule: Any, data: Any, periods: Periods) -> Codes:
     if not isinstance(data, pd.DataFrame):
         index, columns = (table := Table(data)).fetch(table.names)
         data = pd.DataFrame({k: x.array for k, x in columns.items()}, index)
-    rows, title = data.take(periods.source), f"The strategy {show(name)}"
+    rows, title = data.take(periods.source).reset_index(drop=True), f"The strategy {show(name)}"
     for column, values in periods.ends.items():
-        rows[column] = values
+        zone = getattr(rows[column].dtype, "tz", None)
+        rows[column] = values.tz_convert(zone) if isinstance(values, pd.DatetimeIndex) else values
     try:
         found = rule(rows)
     except InputError:
         raise
     except Exception as error:
         raise InputError(f"{title} raised {type(error).__name__}: {error}") from error
+    if isinstance(found, pd.Series) and found.equals(data.get(found.name)):
+        found = found.array.take(periods.source)  # a column of the input, and not of these rows
     if isinstance(found, pd.Series) and not found.index.equals(rows.index):
         if not (found.index.is_unique and rows.index.isin(found.index).all()):
             raise InputError(f"{title} returns a Series whose index is not that of the rows.")
@@ -271,7 +279,7 @@ def _by_rule(name: Any, rule: Any, data: Any, periods: Periods) -> Codes:
     series = as_series(found, f"What the strategy {show(name)} returns")
     if len(series) != len(rows):
         raise InputError(f"{title} returns {len(series):,} values for {len(rows):,} rows.")
-    column = read_column(name, series, RowNames(rows.index))
+    column = read_column(name, series, RowNames(periods.input_index.take(periods.source)))
     known = np.ones(len(rows), bool) if column.missing is None else ~column.missing
     required = np.full(len(rows), FREE, np.int8)
     if known.any():

@@ -64,7 +64,7 @@ class Periods:
     input_index: pd.Index
     time_unit: str | None
     every: float | None
-    ends: dict[Hashable, Floats]
+    ends: dict[Hashable, Any]
 
     @property
     def is_last(self) -> Bool[np.ndarray, " period"]:
@@ -102,7 +102,8 @@ def read_periods(
     people = _people(request, opens, weightless)
     treatment, _ = read_arms(request["treatment"], None, request.notes)
 
-    ends: dict[Hashable, Floats] = {}
+    ends: dict[Hashable, Any] = {}
+    eligible = _eligible(request["eligible"]) if "eligible" in request.roles else None
     if every is None:
         step = np.arange(len(start), dtype=np.int32)
         step -= step[opens][request.rows.subject]
@@ -113,10 +114,14 @@ def read_periods(
         decision_times, origin = every * np.arange(step.max() + 1), origin[rows]
         request.take(rows, replace(request.rows, owner=request.rows.subject[rows]))
         treatment = Labels(treatment.codes[rows], treatment.values)
+        eligible = None if eligible is None else _in_force(eligible, rows, request.notes)
         start = decision_times[step]
         pairs = ("start", start), ("stop", stop)
-        if request["start"].kind == "number":
-            ends = {request.roles[role]: x + origin for role, x in pairs if role in request.roles}
+        ends = {
+            request.roles[role]: _as_given(x + origin, unit, is_dated)
+            for role, x in pairs
+            if role in request.roles
+        }
     if is_dated or every is not None:  # as a covariate, a date is the days since the first row
         values = start if is_dated else start + origin
         request.columns[request.roles["start"]] = replace(request["start"], values=values)
@@ -127,7 +132,6 @@ def read_periods(
         option: model.design(request.columns, names, None, request.notes)
         for option, model in parsed.items()
     }
-    eligible = _eligible(request["eligible"]) if "eligible" in request.roles else None
     notes = tuple(dict.fromkeys(filter(None, (dropped, *request.notes))))
     for note in notes:
         warn(note)
@@ -176,6 +180,13 @@ def _dates(data: Any, column: Column) -> Any:
         with suppress(ValueError):
             return pd.to_datetime(texts, format="ISO8601", utc=True).iloc[column.values]
     return None
+
+
+def _as_given(times: Floats, unit: str | None, is_dated: bool) -> Any:
+    if unit is None:
+        return times
+    durations = pd.to_timedelta(np.round(times * 86_400_000).astype(np.int64), "ms")
+    return pd.Timestamp(0, tz="UTC") + durations if is_dated else durations
 
 
 def _sorted(request: TableRequest) -> tuple[Floats, Floats, str | None]:
@@ -301,6 +312,19 @@ def _cut(
             "times. Each counts from the next one, if it is still in force then."
         )
     return rows, step, stops, statuses
+
+
+def _in_force(eligible: Mask, rows: Int[np.ndarray, " period"], notes: list[str]) -> Mask:
+    """Like any other value, a mark holds at each decision time that its row covers."""
+    pieces = np.bincount(rows, minlength=len(eligible))[eligible]
+    if not pieces.any():
+        raise InputError("No eligible row is in force at a decision time. Use a shorter every=.")
+    if np.any(pieces != 1):
+        notes.append(
+            f"The {len(pieces):,} eligible rows open {count(int(pieces.sum()), 'trial')}: one at "
+            f"each decision time that a row covers. {np.count_nonzero(pieces == 0):,} cover none."
+        )
+    return eligible[rows]
 
 
 def _eligible(column: Column) -> Mask:

@@ -47,6 +47,7 @@ class FrameCell(Cell):
     _errors: Heard = field(default_factory=dict)
     _warnings: Heard = field(default_factory=dict)
     _has_repeats: bool = False
+    _dividing: list[Hashable] = field(default_factory=list)  # labels that look like results
 
     def vet(self, outputs: Outputs) -> None:
         """Learn the rows of some replicates as they come, so that a mistake shows at once."""
@@ -100,9 +101,22 @@ class FrameCell(Cell):
             found = found.reshape(len(alike[labels]), len(rows), len(values))
             for place, name in enumerate(values):
                 self._values[name][np.ix_(alike[labels], rows)] = found[..., place]
-        self._layouts = {}
+        self._dividing, self._layouts = self._find_dividing(), {}
         self._errors = _heard([x.decode()] if x else [] for x in outputs["error"][:, 0])
         self._warnings = _heard(json.loads(x) if x else [] for x in outputs["warnings"][:, 0])
+
+    def _find_dividing(self) -> list[Hashable]:
+        """Those of which no table has over half the values."""
+        rows, tables = list(map(dict, self._rows)), [places for _, places in self._layouts.values()]
+
+        def values(name: Hashable, places: Iterable[int]) -> int:
+            return len({rows[k].get(name) for k in places})
+
+        return [
+            name
+            for name in self._names
+            if 2 * max(values(name, x) for x in tables) <= values(name, range(len(rows))) > 1
+        ]
 
     @property
     def procedures(self) -> list[None]:
@@ -199,6 +213,12 @@ def notes_on_frames(cells: list[FrameCell]) -> Iterator[Note]:
     if sharing := dict.fromkeys(x for cell in cells for x in _sharing_a_truth(cell)):
         text = f"One truth stands for {' and for '.join(sharing)}. If it differs among them, give "
         yield text + "a frame with those labels, or a function of the scenario's keywords.", True
+    if names := dict.fromkeys(name for cell in cells for name in cell._dividing):
+        text = f"The column {listing(list(names))} changes between replicates. It is taken for a "
+        yield (
+            text + "label, so each row rests on those with one value. If it is a result, drop it.",
+            True,
+        )
     lacking = {x.analysis: None for x in cells if _lacks_estimates(x)}
     if lacking:
         text = (

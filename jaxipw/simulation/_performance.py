@@ -33,7 +33,9 @@ def performance(
         sd_mcse = np.where(sd == 0, 0, squares_mcse / (2 * sd))
     mean_se, se_mcse = average(se, usable)
     is_scored = usable & np.isfinite(truth) & ~np.isnan(lower).all(axis=0)
-    coverage, coverage_mcse = average((lower <= truth) & (truth <= upper), is_scored)
+    above, below = lower <= truth, truth <= upper
+    wraps = lower > upper  # through infinity, as that of a number needed may
+    coverage, coverage_mcse = average(np.where(wraps, above | below, above & below), is_scored)
     more = {}
     if rejects is not None:
         more["power"] = average(rejects, ~np.isnan(rejects))
@@ -42,7 +44,7 @@ def performance(
         mse, mse_mcse = average((estimate - truth) ** 2, usable)
         mse_mcse = np.hypot(mse_mcse, 2 * (mean - truth) * truth_se)
         more["rmse"] = np.sqrt(mse), np.where(mse == 0, 0, mse_mcse / (2 * np.sqrt(mse)))
-        more["width"] = average(upper - lower, usable)
+        more["width"] = average(np.where(wraps, np.inf, upper - lower), usable)
     if rival is not None:
         more["relative_precision"] = _relative_precision(estimate, rival, usable)
     return {

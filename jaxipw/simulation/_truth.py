@@ -111,7 +111,9 @@ def _tilted(
 def keywords_of(truth: Any, scenario: Scenario) -> Scenario:
     """Those of a scenario that a user's function for the truth takes."""
     try:
-        parameters = list(inspect.signature(truth).parameters.values())[1:]
+        parameters = list(inspect.signature(truth).parameters.values())[
+            _takes_times(truth, scenario) :
+        ]
     except (TypeError, ValueError):
         return {}
     if any(each.kind is each.VAR_KEYWORD for each in parameters):
@@ -119,10 +121,20 @@ def keywords_of(truth: Any, scenario: Scenario) -> Scenario:
     return {each.name: scenario[each.name] for each in parameters if each.name in scenario}
 
 
+def _takes_times(truth: Any, scenario: Scenario) -> bool:
+    """Unless its first argument is one of the scenario's, or it has none."""
+    try:
+        first = next(iter(inspect.signature(truth).parameters.values()), None)
+    except (TypeError, ValueError):
+        return True
+    return not (first is None or first.name in scenario or first.kind is first.VAR_KEYWORD)
+
+
 def read_truth(truth: Any, times: Times, scenario: Scenario) -> Float[np.ndarray, "..."] | None:
     if truth is None:
         return None
-    given = truth(times, **keywords_of(truth, scenario)) if callable(truth) else truth
+    first = [times] if _takes_times(truth, scenario) else []
+    given = truth(*first, **keywords_of(truth, scenario)) if callable(truth) else truth
     sized("truth", given)
     try:
         return np.array(given, float)

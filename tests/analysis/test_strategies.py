@@ -248,3 +248,25 @@ def test_exact_limits_do_not_rest_on_the_weights_of_later_rows():
         tables = [fit_strategies(ROWS, max_weight=cap).cif([1]) for cap in (None, 30)]
     assert fit_strategies(ROWS).weights.query("start == 0").weight.max() < 30
     assert_allclose(*(table[["lower", "upper"]] for table in tables))
+
+
+@pytest.mark.parametrize("origin", [pd.Timedelta(0), pd.Timestamp("2020-03-01", tz="Asia/Tokyo")])
+def test_a_rule_sees_cut_rows_in_order_on_their_own_scale(origin):
+    def following(rows, cut):
+        rules = {"never": 0, "later": lambda x: pd.Series(np.where(x.start < cut, 0, 1))}
+        return fit_strategies(rows, strategies=rules, every=1.5, censoring=None).weights
+
+    dated = ROWS.assign(**{x: origin + pd.to_timedelta(ROWS[x], "D") for x in ("start", "stop")})
+    shuffled = dated.sort_values(["start", "patient"], ignore_index=True)
+    found, expected = following(shuffled, origin + pd.Timedelta(days=4)), following(ROWS, 4)
+    assert_allclose(found[["id", "start", "weight"]], expected[["id", "start", "weight"]])
+
+
+def test_what_cutting_does_to_trials_and_the_end_of_the_data_to_grace_is_said():
+    with pytest.warns(JaxipwWarning) as heard:
+        jaxipw.fit_strategies(
+            ROWS, **VISITS | {"strategies": {0: 0, 1: start_within(9, 1)}}, eligible="open", every=6
+        )
+    messages = " ".join(str(each.message) for each in heard)
+    assert "one at each decision time that a row covers" in messages
+    assert "the grace period runs past the end of the data" in messages

@@ -91,10 +91,15 @@ def test_an_estimator_may_give_a_number_or_a_vector_of_either_sign():
     analyses = {
         "curves": {"truth": np.full((2, 2, 1), 0.3)},
         "one": {"estimator": difference, "truth": -0.1},
-        "two": {"estimator": differences, "truth": lambda times: [-0.1, 0.2]},
+        "two": {"estimator": differences, "truth": lambda effect: [-0.1, effect]},
     }
     options = {"n": 200, "times": [1], "replicates": 3, "procedures": "corrected"}
-    study = jaxipw.simulate(design, analyses=analyses, **options)
+    study = jaxipw.simulate(
+        lambda key, n, effect: design(key, n),
+        analyses=analyses,
+        scenarios={"effect": 0.2},
+        **options,
+    )
     with unwarned():
         expected = pd.concat(fit(frame(r)).contrast([1], transform="plain") for r in range(3))
     assert_allclose(study.select(analysis="two").estimates()[COLUMNS], expected[COLUMNS])

@@ -180,6 +180,18 @@ def test_a_design_that_always_fails_and_a_truth_that_stands_for_too_much():
         go({"groups": by_group}, truth=0.5, scenarios={"shift": [0, 1]})
 
 
+def test_a_result_that_is_taken_for_a_label_earns_a_warning():
+    with pytest.warns(JaxipwWarning, match="'converged' changes between replicates"):
+        go({"mean": lambda data: mean(data) | {"kind": "a", "converged": data.y[0] > -1}})
+
+
+def test_an_interval_may_run_through_infinity():
+    analyses = {"needed": lambda data: {"estimate": 20, "lower": 10, "upper": -30}}
+    tables = [go(analyses, truth=truth).summary() for truth in (25, -40, 5)]
+    assert [table.coverage[0] for table in tables] == [1, 1, 0]
+    assert tables[0].width[0] == np.inf
+
+
 def test_a_checkpoint_grows_by_replicates_cells_and_analyses(tmp_path, monkeypatch):
     log = tmp_path / "log"
 
@@ -239,6 +251,11 @@ def test_a_failed_replicate_is_tried_again(tmp_path):
         "import functools\n@functools.cache\ndef g(k={}): return k\nf = functools.partial(g)",
         "import jax\nf = jax.jit(lambda x: x in {{'a', 'b', {}}})",
         "class C:\n  @property\n  def p(self): return {}\n  def m(self): pass\nf = C().m",
+        "import pandas\nT = pandas.Timestamp(2020, {}, 1)\ndef f(x): return T",
+        "import datetime\nT = datetime.timedelta({})\ndef f(x): return T",
+        "import pandas\nT = pandas.Series([0], [{}])\ndef f(x): return T",
+        "import numpy\nT = numpy.random.default_rng({})\ndef f(x): return T",
+        "T = divmod(125, 10 ** {})\ndef f(x): return T",
         "import scipy.stats\nD = scipy.stats.norm({})\ndef f(x): return D",
     ],
 )

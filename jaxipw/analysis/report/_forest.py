@@ -84,7 +84,7 @@ def forest(
 
 
 def _levels(table: pd.DataFrame, samples: FitCollection) -> Iterator[pd.DataFrame]:
-    """A subgroup without a fit keeps its place in the figure, with no estimate."""
+    """Subgroups without a fit come last, with no estimate."""
     for label in (*samples.groups, *samples.failures):
         own = table[np.array([each == label for each in table["subgroup"]])]
         name = plots.label(label if samples.overall is None else label.subgroup)
