@@ -127,7 +127,7 @@ def write_spans(folder: Path, owner: str, code: Code, spans: list[range], output
     """Save the rows `spans` of `outputs` in one file. `owner` is the checksum of the manifest."""
     rows = np.concatenate([np.arange(span.start, span.stop) for span in spans])
     arrays: dict[str, Any] = {_OUTPUT + name: output[rows] for name, output in outputs.items()}
-    for name in (name for name, output in outputs.items() if output.dtype == object):
+    for name in (name for name, x in outputs.items() if type(next(x[rows[:1]].flat, 0)) is bytes):
         arrays[_BYTES + name] = np.frombuffer(b"".join(outputs[name][rows].flat), np.uint8)
         arrays[_OUTPUT + name] = np.vectorize(len, [np.int64])(outputs[name][rows])
     ranges = np.array([[span.start, span.stop] for span in spans], np.int64)

@@ -143,9 +143,9 @@ def _as_estimates(function: Any, curves: list[tuple[int, ...]], *arguments: Any)
     shape = getattr(values, "shape", None)
     if shape not in curves and not (shape is not None and len(shape) < 2 and values.size):
         got = type(values).__name__ if shape is None else f"shape {shape}"
-        array = f"an array of arms by causes by times, of shape {curves[0]}, or " if curves else ""
+        array = f", or arms by causes by times of shape {curves[0]}" if curves else ""
         raise InputError(
-            f"The estimator {title} must return {array}a number or a vector, not {got}."
+            f"The estimator {title} must return a number or a vector{array}, not {got}."
         )
     if not jnp.issubdtype(values.dtype, jnp.floating):
         raise InputError(f"The estimator {title} must return floats, not {values.dtype}.")

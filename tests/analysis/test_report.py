@@ -102,7 +102,7 @@ def test_it_claims_nothing_that_was_not_done(report):
     assert len(page.figures) == 2
     for words in ("treated as fixed", "clusters of site", "times of entry", "Cause-specific"):
         assert words in page.methods
-    for words in ("Fine-Gray", "ropensity", "Rubin", "subgroup"):
+    for words in ("Fine and Gray", "ropensity", "Rubin", "subgroup"):
         assert words not in page.methods
 
 
@@ -115,7 +115,7 @@ def test_pooled_fits_subgroups_and_states_have_one_too(report):
         groups = jaxipw.fit_subgroups(uneven, "z", **ROLES, covariates="x + z", cluster="site")
     page = report(groups, 2)
     assert "constant or collinear were dropped" in page.methods
-    assert "each subgroup of z (0 and 1)" in page.methods
+    assert "The subgroups of “z” were “0” and “1”" in page.methods
     assert len(page.figures) == 5
     page = report(fit_states(histories(50)), 12)
     assert "Markov" in page.methods
@@ -135,3 +135,27 @@ def test_a_failure_leaves_the_old_file(tmp_path):
         with pytest.raises(jaxipw.InputError, match=message):
             result.report(*arguments, **options)
     assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
+
+
+def test_one_cause_and_a_constant_score_get_no_part_twice_or_in_vain(report):
+    result = fit(
+        cohort(300, causes=1).rename(columns={"A": "arm"}), treatment="arm", propensity="constant"
+    )
+    page = report(result, [0.1, 2])
+    assert page.text.count("averaged over all of follow-up") == 1
+    assert "everyone has the same score" in page.text
+    assert "incidence of the event" in page.methods
+    assert "Fine" not in page.text
+    for table in result.time_lost(2), result.restricted_mean(2):
+        assert (
+            f"{table.estimate[0]:.2f} ({table.lower[0]:.2f} to {table.upper[0]:.2f})" in page.text
+        )
+    assert f"{result.rates().crude[1]:.1f}" in page.text
+    early, late = (f"to {100 * x:.1f})" for x in result.cif([0.1, 2]).upper[:2])
+    assert f"{early} †" in page.text
+    assert f"{late} †" not in page.text
+    cited = re.findall(r"\((\w+)[^()]* (\d{4})\)", page.methods)
+    assert len(cited) >= 5
+    assert all(
+        re.search(f"{name} [A-Z].*{year}", page.text.split("References")[1]) for name, year in cited
+    )

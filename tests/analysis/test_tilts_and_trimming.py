@@ -182,7 +182,7 @@ def test_a_trimmed_fit_is_that_of_those_who_are_left(tmp_path):
     assert f"after dropping 1 with missing values, after trimming {goes.sum()}" in " ".join(
         repr(trimmed).split()
     )
-    assert f"trimmed ({gone[0]} subjects of arm 0 and {gone[1]} subjects of arm 1)" in page
+    assert f"trimmed ({gone[0]} subjects of arm “0” and {gone[1]} subjects of arm “1”)" in page
 
 
 def test_states_subgroups_and_imputations_are_trimmed_each_by_their_own_scores():

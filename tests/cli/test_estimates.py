@@ -35,7 +35,12 @@ def test_json_is_valid_with_null_past_the_end_of_follow_up(fit, fitted):
 
 
 def test_text_has_the_summary_the_curves_and_the_contrast(fit, fitted):
-    out = fit("--times 1000,2000").out
+    marked = fit("--times 1000,2000").out
+    out, rows = marked.replace("  *\n", "\n"), as_text(fitted.cif([1000, 2000])).splitlines()[1:]
+    events = fitted.at_risk([1000, 2000]).filter(like="events_").to_numpy().reshape(2, 2, 2)
+    assert [f"{row}  *" in marked for row in rows] == list(events.swapaxes(1, 2).ravel() < 20)
+    assert "* An arm has had under 20 events" in out
+    assert "*" not in fit("--times 1000,2000 --transform plain").out
     assert out.startswith(repr(fitted).split("\n\n! ")[0])
     assert as_text(fitted.cif([1000, 2000])) in out
     assert as_text(fitted.contrast([1000, 2000])) in out
@@ -43,7 +48,7 @@ def test_text_has_the_summary_the_curves_and_the_contrast(fit, fitted):
 
 
 def test_text_without_times_says_that_it_picked_round_ones(fit, fitted):
-    out = fit().out
+    out = fit().out.replace("  *\n", "\n")
     assert as_text(fitted.cif(round_times(fitted.at_risk()))) in out
     assert "round ones" in out
 

@@ -77,3 +77,15 @@ def test_stacked_imputations_are_pooled(fit, data):
 )
 def test_a_flag_that_cannot_count_is_refused_before_the_file_is_read(fit, flags, message):
     assert message in fit(flags, "absent.csv").error
+
+
+def test_rates_numbers_needed_periods_and_restricted_means_are_printed(fit, fitted):
+    flags = "--rates --per 1e5 --number-needed --hazard-ratio cause-specific --periods 1000"
+    status, out, _ = fit(f"--times 1826 --of restricted_mean {flags}")
+    assert status == 0
+    with unwarned():
+        assert f"{fitted.rates(1e5).estimate[1]:.1f}" in out
+        assert f"{fitted.restricted_mean(1826).estimate[0]:.1f}" in out
+        assert f"{fitted.number_needed(1826).estimate[1]:.1f}" in out
+        assert f"{fitted.hazard_ratio(periods=1000).estimate[3]:.4f}" in out
+    assert "without --hazard-ratio" in fit("--periods 1000")[2]

@@ -131,10 +131,11 @@ of_rate <- function(label) {
   weighted <- pyears(Surv(time, event == label) ~ hormon, d, weights = w, scale = 1)
   # An exponential model has the same rate, and gives its robust error.
   one <- function(arm) survreg(Surv(time, event == label) ~ 1, d[d$hormon == arm, ], weights = w,
-                               dist = "exponential", robust = TRUE, rel.tolerance = 1e-13)
+                               dist = "exponential", rel.tolerance = 1e-13)
+  robust <- function(arm) sqrt(sum((d$w[d$hormon == arm] * as.matrix(residuals(one(arm), "dfbeta"))[, 1])^2))
   data.frame(arm = 0:1, label, events = c(plain$event), person_time = c(plain$pyears),
              estimate = c(1000 * weighted$event / weighted$pyears),
-             log_se = sapply(0:1, function(arm) sqrt(vcov(one(arm)))))
+             log_se = sapply(0:1, robust))
 }
 save(do.call(rbind, lapply(causes, of_rate)), "rates.csv")
 

@@ -110,7 +110,7 @@ def test_an_error_costs_one_replicate_and_warnings_are_counted():
     assert study.warnings[["analysis", "warned"]].to_numpy().tolist() == [["fragile", 30]]
     assert study.summary().replicates.tolist() == [30 - len(lost), 30, 0]
     assert np.flatnonzero(study.estimates().estimate[:30].isna()).tolist() == lost
-    assert "`failures` has the reasons" in repr(study)
+    assert "It returned None" in repr(study)
 
 
 def test_rows_are_matched_by_their_labels():
