@@ -6,7 +6,9 @@ row for a subject who enters late, and each person for a cluster. So the clones 
 correlated in every variance, with no code of their own.
 """
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -28,6 +30,8 @@ from jaxipw.inputs._times import Ties, as_length
 
 FREE = -1  # in place of a required treatment
 _ROUNDING = 1e-9
+_NEARLY = 0.1  # of the time between two decisions
+_MANY, _SHARE = 10, 0.1  # the clones for whom nobody stands, and their share, from which to warn
 
 Places = Int[np.ndarray, " row"]
 
@@ -130,8 +134,9 @@ def read_clones(
     entry, first_required, rules, n_rows = ties.merge(entry), [], {}, 0
     following: list[Followed] = []
     leaving: list[Followed] = []
+    notes: list[str] = []
     for arm, (name, strategy) in enumerate(strategies.items()):
-        required, rules[name] = _required(name, strategy, data, periods, trials)
+        required, rules[name] = _required(name, strategy, data, periods, trials, notes)
         deviates = (required != FREE) & (required != treated)
         has_followed = trials.so_far(deviates) == 0
         stays, goes = (np.flatnonzero(has_followed & x) for x in (~deviates, deviates))
@@ -142,12 +147,16 @@ def read_clones(
             last = np.where(chosen == trials.opening[trial], -1, n_rows + place - 1)
             own = trials.period[chosen], entry[chosen], required[chosen] != FREE, last
             found.append(Followed(np.full(len(chosen), arm, np.int32), trial, *own))
+        notes += _unmatched(name, periods, previous, following[-1], leaving[-1], required[goes])
         first_required.append(required[trials.opening])
         n_rows += len(stays)
     rows, left = (
         Followed(*map(np.concatenate, zip(*x, strict=True))) for x in (following, leaving)
     )
+    for note in notes:
+        warn(note)
     sample = _sample(periods, rows, tuple(strategies))
+    sample = replace(sample, notes=(*sample.notes, *notes))
     protocol = Protocol(
         periods=periods,
         rules=rules,
@@ -200,11 +209,11 @@ def _previous(periods: Periods, before: Any) -> Codes:
 
 
 def _required(
-    name: Any, strategy: Any, data: Any, periods: Periods, trials: _Trials
+    name: Any, strategy: Any, data: Any, periods: Periods, trials: _Trials, notes: list[str]
 ) -> tuple[Codes, str]:
     """In each row of the trials, and in words."""
     if isinstance(strategy, StartWithin):
-        return _within_grace(name, strategy, periods, trials)
+        return _within_grace(name, strategy, periods, trials, notes)
     if callable(strategy):
         title = getattr(strategy, "__name__", "<lambda>").replace("<lambda>", "given as a function")
         return _by_rule(name, strategy, data, periods)[trials.period], f"follow the rule {title}"
@@ -230,7 +239,7 @@ def _code_of(name: Any, value: Any, periods: Periods) -> int:
 
 
 def _within_grace(
-    name: Any, strategy: StartWithin, periods: Periods, trials: _Trials
+    name: Any, strategy: StartWithin, periods: Periods, trials: _Trials, notes: list[str]
 ) -> tuple[Codes, str]:
     code, times = _code_of(name, strategy.value, periods), periods.decision_times
     grace = as_length(strategy.grace, periods.time_unit, "The grace period", may_be_zero=True)
@@ -245,12 +254,22 @@ def _within_grace(
             f"{periods.name(trials.period[is_due])}. Use a coarser every=, or another period."
         )
     if (is_early := is_due & (trials.origin + grace >= periods.stop.max())).any():
-        warn(
+        notes.append(
             f"Under the strategy {show(name)}, the grace period runs past the end of the data for "
             f"{periods.name(trials.period[is_early])}. They must start by the last decision time."
         )
     required = np.where(is_due | (has_started & strategy.stay), code, FREE).astype(np.int8)
     length = f"{grace:g} {periods.time_unit or 'units of time'}"
+    deadline, after = (np.append(times, np.inf)[k] - trials.origin for k in (last, last + 1))
+    if (latest := np.max(deadline)) < grace - _ROUNDING * times[-1]:
+        length += f" (so by the decision at {latest:g})"
+    if (is_near := np.ravel(after - grace < _NEARLY * (after - deadline))).any():
+        due, missed = (np.ravel(x)[is_near.argmax()] for x in (deadline, after))
+        notes.append(
+            f"Under the strategy {show(name)}, the grace period of {grace:.10g} ends just before "
+            f"the decision at {missed:.10g}, so treatment must start by the one at {due:g}. If the "
+            "later one is meant, lengthen the period."
+        )
     then = "and stay on it" if strategy.stay else "and be free after that"
     return required, f"start treatment {periods.treatment.values[code]} within {length}, {then}"
 
@@ -262,8 +281,9 @@ def _by_rule(name: Any, rule: Any, data: Any, periods: Periods) -> Codes:
         data = pd.DataFrame({k: x.array for k, x in columns.items()}, index)
     rows, title = data.take(periods.source).reset_index(drop=True), f"The strategy {show(name)}"
     for column, values in periods.ends.items():
-        zone = getattr(rows[column].dtype, "tz", None)
-        rows[column] = values.tz_convert(zone) if isinstance(values, pd.DatetimeIndex) else values
+        rows[column] = _in_zone(values, getattr(rows[column].dtype, "tz", None))
+    is_moved = not np.array_equal(periods.source, np.arange(len(data)))
+    has_own_table = is_moved and _reads_another_table(rule, rows, periods, len(data))
     try:
         found = rule(rows)
     except InputError:
@@ -272,6 +292,11 @@ def _by_rule(name: Any, rule: Any, data: Any, periods: Periods) -> Codes:
         raise InputError(f"{title} raised {type(error).__name__}: {error}") from error
     if isinstance(found, pd.Series) and found.equals(data.get(found.name)):
         found = found.array.take(periods.source)  # a column of the input, and not of these rows
+    elif has_own_table:
+        raise InputError(
+            f"{title} computes from your own table, whose rows differ in order or number from "
+            "those that it is given. Use only the function's argument, which has all the columns."
+        )
     if isinstance(found, pd.Series) and not found.index.equals(rows.index):
         if not (found.index.is_unique and rows.index.isin(found.index).all()):
             raise InputError(f"{title} returns a Series whose index is not that of the rows.")
@@ -287,6 +312,45 @@ def _by_rule(name: Any, rule: Any, data: Any, periods: Periods) -> Codes:
         labels = (column.levels[k] for k in used) if column.is_coded else used.tolist()
         required[known] = np.array([_code_of(name, label, periods) for label in labels])[codes]
     return required
+
+
+def _in_zone(values: Any, zone: Any) -> Any:
+    if not isinstance(values, pd.DatetimeIndex):
+        return values
+    if values.tz is not None:
+        return values.tz_convert(zone)
+    return values.tz_localize(zone, np.ones(len(values), bool), "shift_forward")
+
+
+def _reads_another_table(rule: Any, rows: pd.DataFrame, periods: Periods, n_input: int) -> bool:
+    """Given the first subject alone, such a rule still has a value for each row of the input."""
+    first = rows.iloc[: np.searchsorted(periods.subject, 1)].copy()
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):  # it may need more rows
+        return len(first) < n_input <= len(rule(first))
+    return False
+
+
+def _unmatched(
+    name: Any, periods: Periods, previous: Codes, rows: Followed, left: Followed, required: Codes
+) -> Iterator[str]:
+    """Of the first decision at which many leave, and only clones unlike them go on."""
+    times, when = np.unique(left.entry, return_inverse=True)
+    if not len(times):
+        return
+    values, at = periods.treatment.values, pd.Index(times).get_indexer(rows.entry)
+    seen = np.zeros((len(times) + 1, len(values) + 1, len(values)), bool)  # -1 is any other time
+    bound = rows.period[rows.is_required]
+    seen[at[rows.is_required], previous[bound], periods.treatment.codes[bound]] = True
+    is_alone = ~seen[when, previous[left.period], required]
+    alone, going_on = np.bincount(when, is_alone), np.bincount(at + 1, minlength=len(seen))[1:]
+    if (is_bad := (going_on > 0) & (alone >= np.maximum(_MANY, _SHARE * going_on))).any():
+        first = is_bad.argmax()
+        yield (
+            f"Under the strategy {show(name)}, nobody stands for "
+            f"{periods.name(left.period[is_alone & (when == first)])}, who leave it at time "
+            f"{times[first]:g}: no one with their previous treatment does what it requires then. "
+            "Later estimates leave out people like them. Report earlier times, or change the rule."
+        )
 
 
 def _check_possible(

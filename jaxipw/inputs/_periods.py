@@ -1,6 +1,6 @@
 """Long data whose treatment changes, as one row for each subject and decision time."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -28,10 +28,10 @@ from jaxipw.inputs._labels import Codes, Labels, read_arms
 from jaxipw.inputs._request import TableRequest, open_request
 from jaxipw.inputs._stays import by_subject
 from jaxipw.inputs._subjects import Subjects, read_clusters
-from jaxipw.inputs._times import Ties, as_length, refuse_empty, widen
+from jaxipw.inputs._times import Ties, as_length, refuse_empty
 
 _SOURCE = object()  # the name of a column that holds each row's place in the input
-_ROUNDING = 1e-9  # of a period
+_ROUNDING, _NEARLY = 1e-9, 0.01  # of a period
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,8 @@ def read_periods(
     """Each dict maps an option of `fit_strategies` to what the user gave for it."""
     opened = open_request(data, required, optional, models, missing, censored, may_use=("start",))
     opened.columns[_SOURCE] = Column(_SOURCE, opened.rows, "number", np.arange(len(opened.index)))
-    is_dated = _count_days(data, opened)
+    epoch = _count_days(data, opened)
+    is_dated = epoch is not None
     whole = by_subject(opened)
     weightless, (request, dropped) = whole.weightless(), whole.counted_part()
     start, stop, unit = _sorted(request)
@@ -118,7 +119,7 @@ def read_periods(
         start = decision_times[step]
         pairs = ("start", start), ("stop", stop)
         ends = {
-            request.roles[role]: _as_given(x + origin, unit, is_dated)
+            request.roles[role]: _as_given(x + origin, unit, epoch)
             for role, x in pairs
             if role in request.roles
         }
@@ -154,19 +155,26 @@ def read_periods(
     )
 
 
-def _count_days(data: Any, request: TableRequest) -> bool:
-    """Turn any dates in `start` and `stop` into days, and say whether there were some."""
+def _count_days(data: Any, request: TableRequest) -> pd.Timestamp | None:
+    """Turn any dates in `start` and `stop` into days, and give the moment that they count from.
+
+    Rows that all start at local midnight are by the calendar, whose days stay whole when the clocks
+    change. That moment then has no time zone.
+    """
     columns = [request[role] for role in ("start", "stop") if role in request.roles]
     dates = [_dates(data, column) for column in columns]
     if all(each is None for each in dates):
-        return False
+        return None
     for column, own in zip(columns, dates, strict=True):
         if own is None:
             raise InputError(f"{column} holds no dates, but the other end of each row is a date.")
-        days = (own - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
-        values = np.asarray(days, float)
+    zone, local = dates[0].dt.tz, dates[0].dt.tz_localize(None).dropna()
+    epoch = pd.Timestamp(0, tz=None if local.equals(local.dt.normalize()) else "UTC")
+    for column, own in zip(columns, dates, strict=True):
+        moments = own if epoch.tz else own.dt.tz_convert(zone).dt.tz_localize(None)
+        values = np.asarray((moments - epoch) / pd.Timedelta(days=1), float)
         request.columns[column.name] = replace(column, kind="duration", values=values, levels=())
-    return True
+    return epoch
 
 
 def _dates(data: Any, column: Column) -> Any:
@@ -174,6 +182,8 @@ def _dates(data: Any, column: Column) -> Any:
     if column.kind == "date":
         series = Table(data).fetch([column.name])[1][column.name]
         is_period = isinstance(series.dtype, pd.PeriodDtype)
+        if isinstance(series.dtype, pd.DatetimeTZDtype):
+            return series
         return pd.to_datetime(series.dt.to_timestamp() if is_period else series, utc=True)
     texts = pd.Series(column.levels, dtype=object).astype(str)
     if column.is_coded and len(texts) and texts.str.match(r"\d{4}-\d\d-\d\d").all():
@@ -182,16 +192,27 @@ def _dates(data: Any, column: Column) -> Any:
     return None
 
 
-def _as_given(times: Floats, unit: str | None, is_dated: bool) -> Any:
+def _as_given(times: Floats, unit: str | None, epoch: pd.Timestamp | None) -> Any:
     if unit is None:
         return times
     durations = pd.to_timedelta(np.round(times * 86_400_000).astype(np.int64), "ms")
-    return pd.Timestamp(0, tz="UTC") + durations if is_dated else durations
+    return durations if epoch is None else epoch + durations
+
+
+def _read_end(column: Column) -> Floats:
+    """As typed, one value at a time, so that a stop in single precision meets the next start."""
+    values = read_numbers(column)
+    ends = np.add(values, 0.0, dtype=float)
+    if values.dtype == np.float32:
+        for decimals in reversed(range(5)):
+            typed = ends.round(decimals)
+            ends = np.where(typed.astype(np.float32) == values, typed, ends)
+    return ends
 
 
 def _sorted(request: TableRequest) -> tuple[Floats, Floats, str | None]:
     """Put the rows in order, and give their ends. Without `stop`, a period is the shortest step."""
-    subject, start = request.rows.subject, widen(read_numbers(request["start"]))
+    subject, start = request.rows.subject, _read_end(request["start"])
     same = subject[1:] == subject[:-1]
     if not np.where(same, start[1:] >= start[:-1], subject[1:] > subject[:-1]).all():
         order = np.lexsort((start, subject))
@@ -206,7 +227,7 @@ def _sorted(request: TableRequest) -> tuple[Floats, Floats, str | None]:
             f"Only one of the columns {show(request.roles['start'])} and "
             f"{show(request.roles['stop'])} holds durations. Give both in the same form."
         )
-    return start, widen(read_numbers(request["stop"])), unit
+    return start, _read_end(request["stop"]), unit
 
 
 def _check_paths(
@@ -311,7 +332,21 @@ def _cut(
             f"With every={every:g}, {count(number, 'change')} of treatment fell between decision "
             "times. Each counts from the next one, if it is still in force then."
         )
+    request.notes.extend(_near_misses(start / every, every))
     return rows, step, stops, statuses
+
+
+def _near_misses(start: Floats, every: float) -> Iterator[str]:
+    """Rounding can put regular rows just after their decisions. `start` is counted in periods."""
+    miss = start - start.round()
+    is_off = np.abs(miss) > _ROUNDING
+    is_near = is_off & (np.abs(miss) < _NEARLY) & (start > 0.5)
+    if 2 * is_near.sum() > is_off.sum() and (late := start[is_near & (miss > 0)]).size:
+        yield (
+            f"Some rows start just after a decision time, as at {every * late[0]:.10g} against "
+            f"{every * late[0].round():.10g}. The values of {count(len(late), 'such row')} count a "
+            "whole period late. If rounding is the cause, give the times and every= in whole units."
+        )
 
 
 def _in_force(eligible: Mask, rows: Int[np.ndarray, " period"], notes: list[str]) -> Mask:

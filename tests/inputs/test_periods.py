@@ -157,3 +157,66 @@ def test_a_model_without_a_solution_is_named():
 def test_a_bad_grace_period_is_refused_at_once(arguments):
     with pytest.raises(InputError, match="must be"):
         start_within(*arguments)
+
+
+@pytest.mark.parametrize("every", [None, 3])
+def test_calendar_days_stay_whole_when_the_clocks_change(every):
+    def later(rows):
+        days = rows.start.dt.tz_localize(None) - pd.Timestamp("2021-10-27")
+        return pd.Series(1, rows.index).where(days == pd.Timedelta(days=6))
+
+    days = {
+        x: pd.Timestamp("2021-10-27") + pd.to_timedelta(ROWS[x], "D") for x in ("start", "stop")
+    }
+    rows = ROWS.assign(**{x: own.dt.tz_localize("Europe/London") for x, own in days.items()})
+    expected = weights(ROWS, strategies={0: 0, 1: lambda x: (x.start == 6).map({True: 1})})
+    assert_allclose(weights(rows, strategies={0: 0, 1: later}, every=every), expected)
+
+
+def test_rows_in_single_precision_meet_although_some_stop_at_odd_times():
+    rows = ROWS.assign(stop=ROWS.stop.mask(ROWS.event != "none", ROWS.stop - 1 / 3))
+    tenths = rows.assign(**{x: (rows[x] / 30).astype(np.float32) for x in ("start", "stop")})
+    assert_allclose(weights(tenths, every=0.1) * [30, 30, 1], weights(rows), rtol=1e-6)
+
+
+def summary(rows, **options):
+    return " ".join(repr(fit_strategies(rows, **options)).split())
+
+
+def test_rounding_that_moves_values_or_a_deadline_by_a_whole_period_is_said():
+    years = ROWS.assign(**{x: (ROWS[x] / 36).round(4) for x in ("start", "stop")})
+    late = f"as at 0.1667 against 0.1666666667. The values of {(ROWS.start == 6).sum()} such rows"
+    assert late in summary(years, strategies={0: 0, 1: 1}, every=1 / 12)
+    text = summary(years, strategies={0: 0, 1: start_within(1 / 6, 1)})
+    assert (
+        "just before the decision at 0.1667, so treatment must start by the one at 0.0833" in text
+    )
+    text = summary(ROWS, strategies={0: 0, 1: start_within(4, 1)})
+    assert "within 4 units of time (so by the decision at 3)" in text
+    assert "just before" not in text
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [ROWS[::-1].reset_index(drop=True), ROWS.assign(age=ROWS.age.mask(ROWS.index == THIRD))],
+    ids=["reversed", "dropped"],
+)
+def test_a_rule_that_computes_from_the_users_own_table_is_refused(rows):
+    rows = rows.assign(required=(rows.marker < -1).map({True: 1}))
+    for rule in (lambda _: rows.marker < 0, lambda x: (x.start > 0) & (rows.marker < 0)):
+        with pytest.raises(InputError, match="'b' computes from your own table"):
+            fit_strategies(rows, strategies={"a": 0, "b": rule}, missing="drop")
+    outer, inner = (
+        weights(rows, strategies={"a": 0, "b": rule}, missing="drop")
+        for rule in (lambda _: rows.required, lambda x: x.required)
+    )
+    assert_allclose(outer, inner)
+
+
+def test_a_rule_that_leaves_many_with_nobody_to_stand_for_them_earns_a_warning():
+    rows = ROWS.assign(treated=ABSORBING.treated.mask(ROWS.start == 3, ABSORBING.treated.shift()))
+    waiting = len(rows.query("start == 3 and treated == 0"))
+    by_three = {"never": 0, "by 3": lambda x: (x.start == 3).map({True: 1})}
+    text = summary(rows, strategies=by_three)
+    assert f"and {waiting - 5} more, who leave it at time 3: no one with their previous" in text
+    assert "nobody stands for" not in summary(ROWS, strategies=by_three)
