@@ -234,8 +234,12 @@ def _target(subjects: Subjects) -> Any:
     """Its rows may have been imputed too, so only their number is compared."""
     if (target := subjects.target) is None:
         return None
-    means = listing([float(f"{x:.8g}") for x in target.means[1:]], 10)
-    return count(len(target.index), "row") if len(target.index) else f"the means {means}"
+    if len(target.index):
+        return count(len(target.index), "row")
+    # They were found through each imputation's design, whose rounding moves a mean of 0.
+    is_zero = np.abs(target.means) < 1e-9 * subjects.design.columns.std(axis=1)
+    means = [float(f"{x:.8g}") for x in np.where(is_zero, 0, target.means)[1:]]
+    return f"the means {listing(means, 1_000)}"
 
 
 def _notes(fits: Imputations) -> tuple[str, ...]:

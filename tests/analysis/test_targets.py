@@ -163,6 +163,23 @@ def test_the_report_and_pooling_know_of_it(tmp_path):
     assert_allclose(jaxipw.pool([result, result]).cif(TIMES).se, result.cif(TIMES).se)
 
 
+def test_pooling_compares_every_given_mean_and_not_their_rounding():
+    names, random = [f"v{k}" for k in range(12)], np.random.default_rng(0)
+
+    def imputed(last):
+        data = DATA.assign(**{name: random.normal(size=len(DATA)) for name in names})
+        return fit(
+            data, covariates=names, **ENTROPY, target=dict.fromkeys(names, 0) | {"v11": last}
+        )
+
+    fits = [imputed(0), imputed(0)]
+    with unwarned():
+        expected = np.mean([each.cif([1]).estimate for each in fits], axis=0)
+        assert_allclose(jaxipw.pool(fits).cif([1], transform="plain").estimate, expected)
+    with pytest.raises(InputError, match="they differ in the target"):
+        jaxipw.pool([fits[0], imputed(0.1)])
+
+
 def test_incomplete_rows_of_a_target_follow_the_rule_for_missing_values():
     gaps = TARGET.assign(x=TARGET.x.mask(TARGET.index == 3))
     with pytest.raises(InputError, match="In the target: Column 'x' has 1 missing value, in row 3"):
