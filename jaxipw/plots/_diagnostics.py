@@ -263,6 +263,9 @@ def adherence(table: pd.DataFrame, colors: Any, figsize: Any, ax: Target) -> Axe
     people, weights = panels
     people.set_ylim(bottom=0)
     weights.set_yscale("log")
+    low, high = weights.get_ylim()
+    if high < 300 * low:  # the powers of 10 alone would be too few to read from
+        weights.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     weights.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     weights.yaxis.set_minor_formatter(ticker.NullFormatter())
     panels.legend += [
