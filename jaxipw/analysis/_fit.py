@@ -198,6 +198,8 @@ def fit_subgroups(
     for message in messages:
         warn(f"Overall: {message}")
     each = [_divided(data, name, columns, recipe, Level) for name in by]
+    if len({one.by for one in each}) < len(each):
+        raise InputError(f"by names one column twice, in different spellings: {show(by)}.")
     return Subgroups(
         FitCollection(
             groups={label: fits for one in each for label, fits in one.groups.items()},

@@ -60,6 +60,7 @@ class Limits(NamedTuple):
     scale: str | None = None
     rows: Any = slice(None)
     exact: ExactLimits | None = None  # of those rows
+    longest: Any = None  # the times, which no mean time within them can exceed
 
     def with_counts(
         self, result: Linearised, counts: EventCounts | None, arms: Linearised | None = None
@@ -69,7 +70,8 @@ class Limits(NamedTuple):
             return self
         estimate, se = result.estimate[self.rows], result.se[self.rows]
         if arms is None:
-            return self._replace(exact=exact_arm_limits(estimate, se, counts))
+            longest = counts.ceiling if self.quantity.scale == "time" else None
+            return self._replace(exact=exact_arm_limits(estimate, se, counts), longest=longest)
         term, is_ratio = Term(arms.estimate, arms.se, counts), self.scale == "ratio"
         exact = exact_contrast_limits(estimate, se, term, is_ratio, result.reference)
         return self._replace(exact=exact)
@@ -85,12 +87,13 @@ class Limits(NamedTuple):
         )
 
     def finished(self, found: Intervals, factor: Any = None) -> Intervals:
-        """Overwrites the limits that rest on few events, and any probability's that is past 1."""
+        """Overwrites the limits that rest on few events, and any that is past what can be."""
         if self.exact is not None:
             self.exact.replace_limits(found.lower, found.upper, self._or_usual(factor))
         is_probability = self.scale is None and self.quantity.scale == "probability"
-        if is_probability and self.transform is TRANSFORMS["log"]:
-            np.minimum(found.upper, 1, out=found.upper, where=found.estimate <= 1)
+        most = 1 if is_probability else self.longest
+        if most is not None and self.transform is TRANSFORMS["log"]:
+            np.minimum(found.upper, most, out=found.upper, where=found.estimate <= most)
         return found
 
     def _or_usual(self, factor: Any) -> Any:

@@ -1,5 +1,7 @@
 """Rates, restricted means, numbers needed, ratios by period, and subgroups of several variables."""
 
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ import jaxipw
 from jaxipw import InputError, JaxipwWarning
 from jaxipw._util.display import number_needed
 from tests.checks import assert_allclose, assert_array_equal, assert_frame_equal
-from tests.cohorts import ROLES, cohort, fit, slopes_by_nudging, unwarned
+from tests.cohorts import ROLES, cohort, fit, fit_strategies, slopes_by_nudging, unwarned
 
 DATA = cohort(300)
 TABLES = {
@@ -103,10 +105,11 @@ def test_the_number_needed_inverts_the_difference_and_says_when_it_passes_infini
         (lambda x: x.hazard_ratio(periods=[0, 1]), "above 0"),
         (lambda x: x.hazard_ratio(periods=[]), "periods"),
         (lambda x: jaxipw.fit_subgroups(DATA, ["z", "z"], **ROLES), "a list of different ones"),
+        (lambda x: jaxipw.fit_subgroups(DATA, ["z", "Z"], **ROLES, covariates="x"), "twice"),
     ],
 )
 def test_bad_options_are_named(call, message):
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(InputError, match=message), unwarned():
         call(fit(DATA))
 
 
@@ -128,6 +131,9 @@ def test_several_variables_are_each_as_if_alone_and_share_one_forest(tmp_path):
                 found = rows.drop(columns="variable").reset_index(drop=True)
                 assert_frame_equal(found, alone, check_dtype=False)
         (panel,) = jaxipw.pool([both, both]).plot_forest(2, panels=[1])
+        assert "percentage points" in " ".join(
+            both.plot_forest(2, percent=True)[-1].get_xlabel().split()
+        )
         overall = fit(data, covariates=["x"]).contrast([2]).estimate[0]
         assert both.fits["z", 1].arms == (0, 1)
         assert list(both.baseline())[:3] == ["subgroup_variable", "subgroup", "variable"]
@@ -141,3 +147,42 @@ def test_several_variables_are_each_as_if_alone_and_share_one_forest(tmp_path):
         counts = pd.crosstab(rows.A, (rows.E == 1) & (rows["T"] <= 2), margins=True)
         assert "{}/{} vs {}/{}".format(*counts.iloc[[1, 0], 1:].to_numpy().flat) in texts
     plt.close("all")
+
+
+def test_a_restricted_means_limit_stops_at_its_time():
+    time = np.concatenate([np.linspace(0.9, 0.99, 50), [0.01], np.full(249, 2)])
+    data = DATA.assign(T=time, E=1 * (time < 2), A=DATA.index % 2, w=1 + 4 * (time < 0.5))
+    with unwarned():
+        table = fit(data, known_weights="w").restricted_mean(1)
+    wald = table.estimate * np.exp(1.959963985 * table.se / table.estimate)
+    assert wald[0] > 1 > wald[1]
+    assert_allclose(table.upper, [1, wald[1]])
+
+
+def test_a_pooled_rate_warns_if_an_imputation_has_no_such_events():
+    without = DATA.assign(E=DATA.E.mask((DATA.A == 1) & (DATA.E == 2), 0))
+    with unwarned():
+        pooled = jaxipw.pool([fit(DATA), fit(without)])
+    with pytest.warns(JaxipwWarning, match="cause 2 in arm 1 rests on 0 events in imputation 2"):
+        pooled.rates()
+
+
+def test_a_person_in_several_trials_is_one_persons_evidence():
+    rows = jaxipw.datasets.visits().query("patient < 300 and start < 15")
+    rows = rows.assign(event=rows.event.mask((rows.event == "death") & (rows.treated == 1), "none"))
+    options = {"strategies": {"never": 0, "always": 1}, "eligible": "open"}
+    result = fit_strategies(rows.assign(open=True), **options)
+    clones = result.weights.assign(time=lambda x: x.stop - x.start, at=lambda x: x.trial + x.start)
+    moments = clones[clones.arm == "always"].groupby(["id", "at"])
+    time, weight = moments.time.first(), moments.weight.sum()
+    with unwarned():
+        row = result.rates(1).query("arm == 'always' and cause == 'death'")
+    assert_allclose(row.upper, 3.688879 * (time @ weight**2) / (time @ weight) ** 2, rtol=1e-6)
+
+    late = clones.query("cause == 'progression' and stop > 7.5")
+    people = late.groupby("arm").id.nunique().min()
+    assert people < late.groupby("arm").size().min()
+    with pytest.warns(JaxipwWarning) as caught:
+        result.hazard_ratio(periods=7.5)
+    pattern = f"'progression' from 7.5 to inf.* rests on {people} event"
+    assert any(re.search(pattern, str(each.message)) for each in caught)

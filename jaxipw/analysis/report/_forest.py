@@ -57,6 +57,7 @@ def forest(
     else:
         raise InputError(f"A forest plot is of one time, not of {len(times)}.")
     check_percent(look, quantity)
+    usual = look.with_unit(usual, scale)
     table = tabulate(samples)
     table = table.assign(subgroup=pd.Series(labels_in(table, samples), dtype=object))
     remarks: dict[tuple[Any, ...], str] = {}

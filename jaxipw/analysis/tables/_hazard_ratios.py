@@ -108,7 +108,12 @@ def _events(fitted: Fitted, cuts: Times) -> Int[np.ndarray, "arm curve"]:
         return count_events(fitted, [np.inf])[..., 0]
     spells, data = fitted.spells, fitted.data
     counts = np.zeros((data.n_arms, data.n_ends + 1, len(cuts) + 1), int)
-    np.add.at(counts, (spells.arm, spells.status, np.searchsorted(cuts, spells.exit)), 1)
+    cells = np.stack([spells.arm, spells.status, np.searchsorted(cuts, spells.exit)])
+    if (protocol := fitted.subjects.protocol) is not None and protocol.has_trials:
+        # A person has only one event, however many trials they are in.
+        by_person = np.vstack([cells, protocol.person[spells.subject]])
+        cells = np.unique(by_person[:, spells.status > 0], axis=1)[:-1]
+    np.add.at(counts, tuple(cells), 1)
     return counts[:, 1:].reshape(data.n_arms, -1)
 
 

@@ -11,7 +11,7 @@ from jaxipw._util.display import tidy
 from jaxipw._util.errors import InputError, between
 from jaxipw._util.text import count, show
 from jaxipw.analysis.fitting import Fitted
-from jaxipw.analysis.tables._tables import SCARCE_EVENTS, Tables, count_events
+from jaxipw.analysis.tables._tables import SCARCE_EVENTS, Tables, count_events, which_imputations
 from jaxipw.analysis.variance import VarianceMethod
 from jaxipw.core import RATE, Cohort, supported
 from jaxipw.inference import TRANSFORMS, Linearised, each_arm
@@ -38,11 +38,13 @@ def rate_table(tables: Tables, per: float) -> pd.DataFrame:
     # The log scale has no room for a rate of 0, so its upper limit is Poisson's.
     exact = -math.log((1 - tables.level) / 2) * per / effective[:, None, None]
     columns["upper"] = np.where(columns["estimate"] == 0, exact, columns["upper"])
-    fewest = np.min([count_events(fitted, [np.inf])[..., 0] for fitted in fits], axis=0)
-    for arm, cause in np.argwhere((fewest > 0) & (fewest < SCARCE_EVENTS)):
+    each = np.stack([count_events(fitted, [np.inf])[..., 0] for fitted in fits], axis=-1)
+    for arm, cause in np.argwhere(each.any(axis=-1) & (each.min(axis=-1) < SCARCE_EVENTS)):
+        fewest = int(each[arm, cause].min())
+        where = which_imputations(each[arm, cause] == fewest)
         tables.report(
             f"The rate of cause {show(causes[cause])} in arm {show(arms[arm])} rests on "
-            f"{count(int(fewest[arm, cause]), 'event')}, so its interval is only a rough one."
+            f"{count(fewest, 'event')}{where}, so its interval is only a rough one."
         )
     time = np.broadcast_to(time[:, None], events.shape)
     shown = events if tables.is_pooled else events.astype(int)
@@ -60,7 +62,12 @@ def _totals(
     time = time if data.entry is None else time - np.asarray(data.entry)[: len(arm)]
     counts = np.zeros((data.n_arms, data.n_ends + 1))
     np.add.at(counts, (arm, status), fitted.subjects.has_weight)
+    of_event = weight
+    if (protocol := fitted.subjects.protocol) is not None and protocol.has_trials:
+        # One event would count in every trial that the person is then in.
+        moment = protocol.rows.period.astype(int) * data.n_arms + arm
+        of_event = np.bincount(moment, weight)[moment]
     plain, weighted, squared = (
-        np.bincount(arm, time * x) for x in (fitted.subjects.has_weight, weight, weight**2)
+        np.bincount(arm, time * x) for x in (fitted.subjects.has_weight, weight, weight * of_event)
     )
     return counts[:, 1:], plain, weighted**2 / np.where(squared > 0, squared, np.inf)
