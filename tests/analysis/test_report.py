@@ -159,3 +159,22 @@ def test_one_cause_and_a_constant_score_get_no_part_twice_or_in_vain(report):
     assert all(
         re.search(f"{name} [A-Z].*{year}", page.text.split("References")[1]) for name, year in cited
     )
+
+
+def test_a_report_by_the_jackknife_does_not_advise_it(report):
+    result, advice = fit(cohort()), 'Use variance="jackknife"'
+    assert advice in report(result).text
+    page = report(result, variance="jackknife")
+    assert advice not in page.text
+    assert "mean difference from the arm “0”" in page.text
+
+
+def test_several_variables_keep_the_overall_warnings_and_any_overlap(report):
+    data = cohort(600).assign(x=lambda d: d.x * d.z)  # so the first subgroup's score is constant
+    data.loc[:2, "x"] = np.nan
+    with unwarned():
+        groups = jaxipw.fit_subgroups(data, ["z"], **ROLES, covariates="x", missing="drop")
+    page = report(groups, 2)
+    assert "Overall: Dropped 3 of 600 rows" in page.text
+    assert "fitted to all subjects together" in page.methods
+    assert "Overlap is not drawn" not in page.text

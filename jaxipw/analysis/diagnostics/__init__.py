@@ -2,6 +2,7 @@
 
 from jaxipw.analysis.diagnostics._balance import MISSING, NOTABLE_SMD, balance_table, baseline_table
 from jaxipw.analysis.diagnostics._description import (
+    USE_JACKKNIFE,
     describe,
     describe_target,
     examined,

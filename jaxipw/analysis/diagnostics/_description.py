@@ -39,6 +39,8 @@ from jaxipw.models import (
     title_of,
 )
 
+USE_JACKKNIFE = 'Use variance="jackknife".'
+
 _METHODS = {
     "nelson-aalen": "adjusted Nelson-Aalen",
     "aalen-johansen": "weighted Aalen-Johansen",
@@ -321,8 +323,5 @@ def small_study_advice(fitted: Fitted) -> Iterator[str]:
     if (n := np.count_nonzero(subjects.sample.has_weight)) < _SUBJECTS_FOR_A_PARAMETER * parameters:
         reasons.append(f"{n / parameters:.0f} subjects for each parameter of the propensity model")
     if reasons:
-        remedy = "the bootstrap" if fitted.data.analysis.may_jump else 'variance="jackknife"'
-        yield (
-            f"With {' and '.join(reasons)}, the default intervals tend to be too short. "
-            f"Use {remedy}."
-        )
+        remedy = "Use the bootstrap." if fitted.data.analysis.may_jump else USE_JACKKNIFE
+        yield f"With {' and '.join(reasons)}, the default intervals tend to be too short. {remedy}"

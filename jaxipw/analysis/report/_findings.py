@@ -27,6 +27,8 @@ _NEEDED = (
     "A positive number needed is for one more subject to have the outcome, and a negative one for "
     "one fewer. Where there may be no effect, its interval runs through infinity."
 )
+_CLONES = "A subject's time and event count under every strategy that they were then following"
+_NO_EVENTS = "Where there are no events, the upper limit is the exact one of a Poisson count."
 
 
 def findings(brief: Brief) -> Iterator[str]:
@@ -56,8 +58,7 @@ def _rates(brief: Brief) -> Iterator[str]:
         return
     table = brief.result.rates(1, **brief.errors)
     per = 1000 if table["estimate"].max() >= 1e-3 else 100_000
-    named = (brief.fitted.time_unit or time_name(brief.fitted)).lower()
-    unit = f"person-{named}" if named in _UNITS else "units of person-time"
+    unit = f"person-{named}" if (named := _unit(brief)) else "units of person-time"
     decimals = decimals_for(per * table["se"], least=1)
     columns = {
         "Events": [f"{events:,.0f}" for events in table["events"]],
@@ -65,7 +66,17 @@ def _rates(brief: Brief) -> Iterator[str]:
         "Crude rate": [number(per * rate, decimals) for rate in table["crude"]],
         f"Weighted rate ({brief.percent} interval)": _estimates(table, per),
     }
-    yield _table(brief, f"First events, and their rates per {per:,} {unit}.", table, columns)
+    notes = [_NO_EVENTS] if (table["estimate"] == 0).any() else []
+    if (protocol := brief.fitted.subjects.protocol) is not None:
+        notes.append(_CLONES + ", and once in each trial" * protocol.has_trials + ".")
+    caption = f"First events, and their rates per {per:,} {unit}, over all of follow-up."
+    yield _table(brief, caption, table, columns, None, *notes)
+
+
+def _unit(brief: Brief) -> str | None:
+    """That of the times, if their type or the name of their column tells it."""
+    named = (brief.fitted.time_unit or time_name(brief.fitted)).lower()
+    return named if named in _UNITS else None
 
 
 def _risks(brief: Brief) -> Iterator[str]:
@@ -80,9 +91,11 @@ def _risks(brief: Brief) -> Iterator[str]:
 
     yield html.element("h2", title)
     draw = partial(result.plot, **look, **brief.errors)
-    yield html.figure(f"{title} in each arm. {shading} Numbers at risk are unweighted.", draw)
+    caption = f"{title} by {brief.arm_noun}. {shading} Numbers at risk are unweighted."
+    yield html.figure(caption, draw)
     column = {f"{title}, % {interval}": _estimates(curves, 100)}
-    yield _table(brief, f"{title} had the target population been in each arm.", curves, column)
+    had = "been in each arm" if brief.arm_noun == "arm" else "followed each strategy"
+    yield _table(brief, f"{title} had the target population {had}.", curves, column)
 
     yield html.element("h2", "Contrasts")
     draw = partial(result.plot_contrast, **look, **versus)
@@ -115,9 +128,10 @@ def _times(brief: Brief) -> Iterator[str]:
             lost = table["cause"].map(_lost_to if not brief.has_one_cause else lambda _: "Lost")
             table["cause"] = lost.where(table["cause"].notna(), "Event-free")
     yield html.element("h2", "Time lost" if is_of_causes else "Time in each state")
-    column = {f"Mean time {_interval(brief)}": _estimates(arms)}
+    unit = f", {named}" if (named := _unit(brief)) else ""
+    column = {f"Mean time{unit} {_interval(brief)}": _estimates(arms)}
     yield _table(brief, f"{caption}, up to each time.", arms, column)
-    column = {f"Difference {_interval(brief)}": _estimates(differences)}
+    column = {f"Difference{unit} {_interval(brief)}": _estimates(differences)}
     yield _table(brief, "Differences in those mean times.", differences, column)
 
 
@@ -131,7 +145,10 @@ def _subgroups(brief: Brief) -> Iterator[str]:
     yield html.element("h2", "Subgroups")
     look = {"level": brief.settings.level, "percent": True, "colors": brief.look["colors"]}
     draw = partial(brief.result.plot_forest, last := brief.times.max(), **options, **look)
-    yield html.figure(f"The difference in each subgroup at time {last:g}.", draw)
+    caption = f"The difference in risk in each subgroup at time {last:g}, in percentage points."
+    if brief.samples.overall is not None:
+        caption += " Events are those up to that time. They and the subjects are unweighted."
+    yield html.figure(caption, draw)
     if brief.has_interaction:
         tests = brief.result.interaction(brief.times, **options)
         columns = {

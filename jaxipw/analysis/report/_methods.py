@@ -66,7 +66,7 @@ _CLOCKS = {
     "reset": "weighted hazards in the time since entering each state (a semi-Markov model)",
 }
 _HAZARD_RATIOS = {
-    "cause-specific": "{title}s came from weighted Cox models with treatment as the only "
+    "cause-specific": "{title}s came from weighted Cox models with {arm} as the only "
     "covariate, and {ties}'s method for ties.",
     "subdistribution": "{title}s came from weighted models of the same form (Fine and Gray 1999), "
     "with censoring estimated in each arm by the weighted Kaplan-Meier method.",
@@ -110,6 +110,10 @@ class Brief(NamedTuple):
         kinds = HAZARD_RATIOS if isinstance(data, Cohort) else {}
         shown = list(kinds)[:1] if self.has_one_cause else kinds
         return {kind: ruled_out_by(kinds[kind], data) for kind in shown}
+
+    @property
+    def arm_noun(self) -> str:
+        return "arm" if self.fitted.subjects.protocol is None else "strategy"
 
     @property
     def has_one_cause(self) -> bool:
@@ -163,9 +167,9 @@ def _subjects(brief: Brief) -> Iterator[str]:
     kind = "arms" if brief.fitted.subjects.protocol is None else "strategies"
     base = samples.arms[find_arm(brief.reference, samples.arms)]
     yield (
-        f"Treatment was recorded in the variable {_quoted(brief.column('treatment'))}. We compared "
+        f"Treatment was recorded in the variable {quoted(brief.column('treatment'))}. We compared "
         f"{_NUMBERS.get(len(samples.arms), len(samples.arms))} {kind}, "
-        f"{_joined(list(map(_quoted, samples.arms)))}, with {_quoted(base)} as the reference."
+        f"{_joined(list(map(quoted, samples.arms)))}, with {quoted(base)} as the reference."
     )
     if (entry := brief.column("entry")) is not None:
         yield f"Subjects joined the risk sets at their times of entry ({entry})."
@@ -204,7 +208,7 @@ def _strategies(brief: Brief) -> Iterator[str]:
     protocol, analysis = protocol_of(brief.fitted), brief.fitted.data.analysis
     periods, designs = protocol.periods, protocol.periods.designs
     for name, rule in protocol.rules.items():
-        yield f"The strategy {_quoted(name)} was to {rule}."
+        yield f"The strategy {quoted(name)} was to {rule}."
     cut = (
         "" if periods.every is None else f", every {periods.every:g}, with the values then in force"
     )
@@ -219,12 +223,14 @@ def _strategies(brief: Brief) -> Iterator[str]:
     model = _MODELS.get(type(analysis.model), f"the model {analysis.model!r}")
     yield (
         "Clones were weighted by the inverse probability of the treatments required so far, from "
-        f"{model} on {_terms(designs['covariates'])}, fitted apart for each previous treatment."
+        f"{model} on {_terms(designs['covariates'])}, with a separate model for each previous "
+        "treatment."
     )
     if "censoring" in designs:
         yield (
             "They were also weighted by the inverse probability of not having been lost, from "
-            f"logistic regression on {_terms(designs['censoring'])}, fitted for each treatment."
+            f"logistic regression on {_terms(designs['censoring'])}, with a separate model for "
+            "each current treatment."
         )
     else:
         yield "Loss to follow-up was assumed to be independent of the outcome."
@@ -248,7 +254,7 @@ def _scores(brief: Brief) -> Iterator[str]:
         yield f"Propensity scores were estimated by {name} on {terms}."
     if analysis.trim is not None:
         arms = [
-            f"{_affected(brief, partial(_trimmed, arm))} of arm {_quoted(arm)}"
+            f"{_affected(brief, partial(_trimmed, arm))} of arm {quoted(arm)}"
             for arm in brief.samples.arms
         ]
         again = ", and the scores were estimated again" * (scores is None)
@@ -278,7 +284,7 @@ def _population(brief: Brief) -> str:
         return f"a target population with fixed means ({means})"
     if analysis.estimand not in _TARGETS:
         return f"the population under {analysis.estimand!r}"
-    named = _TARGETS[analysis.estimand].format(*map(_quoted, brief.samples.arms))
+    named = _TARGETS[analysis.estimand].format(*map(quoted, brief.samples.arms))
     return named + ", after trimming" * (analysis.trim is not None)
 
 
@@ -295,7 +301,7 @@ def _affected(brief: Brief, number: Callable[[Fitted], int]) -> str:
 def _estimates(brief: Brief) -> Iterator[str]:
     data, labels, designs = brief.fitted.data, brief.fitted.labels, brief.fitted.cox_designs
     if isinstance(data, Histories):
-        states = _joined(list(map(_quoted, labels["state"])))
+        states = _joined(list(map(quoted, labels["state"])))
         yield f"The probabilities of the states {states} came from {_CLOCKS[data.clock]}."
     else:
         causes = [x if isinstance(x, str) else f"cause {x}" for x in labels["cause"]]
@@ -339,7 +345,8 @@ def _effects(brief: Brief) -> Iterator[str]:
     for kind, ruled_out in brief.hazard_ratios.items():
         if not ruled_out:
             names = {"title": brief.title_of_ratio(kind), "ties": brief.ties.capitalize()}
-            yield _HAZARD_RATIOS[kind].format(**names)
+            arm = "treatment" if brief.fitted.subjects.protocol is None else "the strategy"
+            yield _HAZARD_RATIOS[kind].format(arm=arm, **names)
 
 
 def _errors(brief: Brief) -> Iterator[str]:
@@ -375,9 +382,10 @@ def _errors(brief: Brief) -> Iterator[str]:
             f"and {treatment}."
         )
     yield (
-        f"The {brief.percent} intervals are pointwise, on the complementary log-log scale for "
-        "probabilities and on the log scale for times, rates and ratios. Where an arm had fewer "
-        f"than {FEW_EVENTS} events, the limits of risks, of times and of their contrasts were "
+        f"The {brief.percent} intervals are pointwise. They were found on the complementary "
+        "log-log scale for probabilities, on the original scale for differences, and on the log "
+        f"scale for mean times{', rates' * brief.has_rates} and ratios. Where an arm had fewer "
+        f"than {FEW_EVENTS} events, the limits of risks, of mean times and of their contrasts were "
         "built on exact binomial ones. P-values are two-sided, and not adjusted for multiple "
         "comparisons."
     )
@@ -395,13 +403,15 @@ def _subgroups(brief: Brief) -> Iterator[str]:
     samples = brief.samples
     if samples.by is None:
         return
-    yield "Every model was fitted apart in each subgroup."
+    yield "Every model was fitted separately in each subgroup."
+    if samples.overall is not None:
+        yield "The overall estimate came from the same models, fitted to all subjects together."
     for name, own in samples.of_each_variable().items():
         fitted, failed = (
-            _joined([_quoted(x if own.overall is None else x.subgroup) for x in labels])
+            _joined([quoted(x if own.overall is None else x.subgroup) for x in labels])
             for labels in (own.groups, own.failures)
         )
-        yield f"The subgroups of {_quoted(name)} were {fitted}."
+        yield f"The subgroups of {quoted(name)} were {fitted}."
         uncounted = ", and its subjects are not counted here" * (own.overall is None)
         if failed:
             yield f"Subgroup {failed} could not be fitted{uncounted}."
@@ -413,7 +423,7 @@ def _subgroups(brief: Brief) -> Iterator[str]:
         yield "Interaction was tested by Wald's test of the subgroups' differences in risk."
 
 
-def _quoted(label: Any) -> str:
+def quoted(label: Any) -> str:
     return f"\N{LEFT DOUBLE QUOTATION MARK}{label}\N{RIGHT DOUBLE QUOTATION MARK}"
 
 

@@ -12,7 +12,7 @@ from jaxipw._util.text import listing
 from jaxipw.analysis.diagnostics import NOTABLE_SMD, at_first_decision
 from jaxipw.analysis.report import _html as html
 from jaxipw.analysis.report._figures import arms_name, subgroup_name
-from jaxipw.analysis.report._methods import Brief
+from jaxipw.analysis.report._methods import Brief, quoted
 from jaxipw.analysis.tables import Imputations, baseline_of, labels_in
 
 _STAGES = "before", "after"
@@ -55,9 +55,11 @@ def patients(brief: Brief, table: pd.DataFrame | None) -> Iterator[str]:
         yield html.figure(caption, result.plot_balance)
     else:
         yield html.element("p", "Balance is not drawn, because there are no covariates.")
-    if (scores := brief.fitted.scores) is not None and np.ptp(scores, axis=0).max() < 1e-12:
-        yield html.element("p", "Overlap is not drawn, because everyone has the same score.")
-    elif scores is not None:
+    scores = [fitted.scores for fitted in samples.fits if fitted.scores is not None]
+    if scores and all(np.ptp(each, axis=0).max() < 1e-12 for each in scores):
+        who = "everyone" if samples.by is None else "everyone in a subgroup"
+        yield html.element("p", f"Overlap is not drawn, because {who} has the same score.")
+    elif scores:
         draw = partial(result.plot_overlap, weighted=True, colors=brief.look["colors"])
         yield html.figure("Overlap: the propensity scores in each arm.", draw)
     else:
@@ -93,7 +95,8 @@ def _baseline(brief: Brief, subgroup: Any, table: pd.DataFrame) -> str:
     caption = "" if subgroup is None else f"{subgroup_name(brief.samples, subgroup)}. "
     caption += (
         "Mean (standard deviation), or number (percentage). After weighting, the subjects are "
-        f"given as their effective number. SMD is the standardised mean difference from {arms[0]}."
+        "given as their effective number. SMD is the standardised mean difference from the "
+        f"{brief.arm_noun} {quoted(arms[0])}."
     )
     if brief.column("sampling_weights") is not None:
         caption += " All but the numbers of subjects allow for the sampling weights."

@@ -11,6 +11,7 @@ from typing import Any
 from jaxipw._util.display import marking
 from jaxipw._util.errors import InputError, gathering, one_of, warn
 from jaxipw._version import __version__
+from jaxipw.analysis.diagnostics import USE_JACKKNIFE
 from jaxipw.analysis.report import _html as html
 from jaxipw.analysis.report._findings import findings
 from jaxipw.analysis.report._methods import Brief, methods
@@ -63,13 +64,16 @@ def _page(brief: Brief, title: str | None) -> str:
         k: _variance(brief, x) if k.startswith("Variance") else x for k, x in summary.facts.items()
     }
     head, *counts = summary.table
-    usual = f"{brief.quantity.title} by {brief.column('treatment')}"
+    by = brief.column("treatment") if brief.fitted.subjects.protocol is None else "strategy"
+    usual = f"{brief.quantity.title} by {by}"
+    is_jackknife = brief.settings.variance == "jackknife"
+    notes = [note for note in summary.notes if not (is_jackknife and note.endswith(USE_JACKKNIFE))]
     paragraphs = methods(brief)
     parts = [
         html.element("h2", "Methods"),
         *(html.element("h3", name) + html.element("p", text) for name, text in paragraphs.items()),
         html.element("h2", "Warnings"),
-        html.warnings(list(dict.fromkeys([*summary.notes, *imbalances(table), *messages]))),
+        html.warnings(list(dict.fromkeys([*notes, *imbalances(table), *messages]))),
         *baseline,
         *results,
         html.element("h2", "Settings"),

@@ -299,5 +299,7 @@ def _of_subgroups(samples: FitCollection, each: dict[Any, Summary]) -> Summary:
     # A subgroup has no row for a cause that nobody in it had.
     table = [[name, *(row.get(key, "0") for key in rows["Subgroup"])] for name, row in rows.items()]
     notes = [in_subgroup(label, note) for label, one in each.items() for note in one.notes]
+    if samples.overall is not None:
+        notes = [*(f"Overall: {note}" for note in summary_of(samples.overall).notes), *notes]
     failures = [left_out(*failure) for failure in samples.failures.items()]
     return Summary(first.title, facts, table, [*failures, *samples.notes, *notes])
