@@ -40,13 +40,19 @@ _TESTS = {"hazard": "Weighted log-rank test", "cif": "Test of the areas under th
 _QUANTILES = {"cif": "each cause", "survival": "any event"}
 _ROUND_TIMES = "These times are round ones, picked for display. Choose your own with --times."
 _FEW_EVENTS = (
-    "* An arm has had under 20 events, so the limits and any p-value are built on exact binomial\n"
-    "  ones, and not on se alone. --transform plain gives Wald's."
+    "* An arm has had under 20 events, so the limits and any p-value are built on exact ones, and\n"
+    "  not on se alone. For curves and differences, --transform plain gives Wald's."
 )
 _THROUGH_INFINITY = (
-    "A negative number needed is for one event fewer. Where lower is above upper there may be no\n"
-    "effect, and the interval runs from lower through infinity to upper."
+    "A positive number needed is for one more subject {}, and a negative one for\n"
+    "one fewer. Where lower is above upper there may be no effect, and the interval runs from\n"
+    "lower through infinity to upper."
 )
+_OUTCOMES = {
+    "cif": "to have the event",
+    "survival": "to stay event-free",
+    "occupation": "to be in the state",
+}
 _MOST_ROUND_TIMES = 5
 _LEAST_SHARE_AT_RISK = 0.1
 
@@ -120,7 +126,8 @@ class Reporter:
         from jaxipw.analysis.tables import inverted
 
         of = self.request.of if self.request.is_probability else None
-        return inverted(self._table("contrast", has_band=False, of=of, **self._against))
+        options = self._against | {"transform": self.request.contrast_transform("difference")}
+        return inverted(self._table("contrast", has_band=False, of=of, **options))
 
     def quantile(self, of: str) -> "DataFrame":
         inference, probabilities = self.request.inference, self.request.of_causes.probabilities
@@ -227,7 +234,8 @@ class Reporter:
         if any(table[FEW].any() for table in tables.values() if FEW in table):
             remarks.insert(0, _FEW_EVENTS)
         if request.extras.number_needed:
-            remarks.append(_THROUGH_INFINITY)
+            usual = "occupation" if hasattr(self.fit, "states") else "cif"
+            remarks.append(_THROUGH_INFINITY.format(_OUTCOMES.get(request.of, _OUTCOMES[usual])))
         return Printout(summaries, tables, remarks)
 
     def _printed(self) -> Iterator[tuple[str, "DataFrame"]]:
@@ -237,7 +245,7 @@ class Reporter:
         if request.extras.baseline:
             yield "Baseline characteristics, before and after weighting", self.baseline()
         if more.rates:
-            yield f"Events and rates per {more.per or 1000:,g}, with {pointwise}", self.rates()
+            yield f"Events and rates per {more.per or 1000:,.10g}, with {pointwise}", self.rates()
         yield f"{_TITLES[request.of]}, with {errors}", self.curves(request.of)
         contrast = self.contrast(request.of, request.scale)
         comparison = "Ratio to" if request.scale == "ratio" else "Difference from"

@@ -89,3 +89,15 @@ def test_rates_numbers_needed_periods_and_restricted_means_are_printed(fit, fitt
         assert f"{fitted.number_needed(1826).estimate[1]:.1f}" in out
         assert f"{fitted.hazard_ratio(periods=1000).estimate[3]:.4f}" in out
     assert "without --hazard-ratio" in fit("--periods 1000")[2]
+
+
+def test_numbers_needed_say_what_they_count_and_invert_the_differences_printed(fit, fitted):
+    _, out, _ = fit("--times 400 --of survival --number-needed --transform plain")
+    assert "one more subject to stay event-free" in out
+    assert "*" not in out
+    with unwarned():
+        (row,) = fitted.contrast(400, "survival", transform="plain").itertuples()
+    assert f" {1 / row.estimate:.1f} {1 / row.upper:.1f} {1 / row.lower:.1f} " in " ".join(
+        out.split()
+    )
+    assert "to have the event" in fit("--times 400 --of restricted_mean --number-needed")[1]
