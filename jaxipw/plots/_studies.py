@@ -251,7 +251,8 @@ def small_multiples(
             order, shift = np.argsort(place), spread * ((keys.index(key) + 0.5) / len(keys) - 0.5)
             value, error = (floats_of(rows, name)[order] for name in (measure, f"{measure}_mcse"))
             look = {"linestyle": looks[key].dashes, **_marks(looks[key])}
-            panel.errorbar(place[order] + shift, value, _Z * error, **look)
+            room = [value, 1 - value] if measure in ("coverage", "power") else np.inf
+            panel.errorbar(place[order] + shift, value, np.minimum(_Z * error, room), **look)
         step = -(-len(values) // 8)
         panel.set_xticks(range(0, len(values), step), [label(value) for value in values[::step]])
         panel.set_xlim(-0.4, len(values) - 0.6)

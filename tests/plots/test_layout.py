@@ -6,10 +6,12 @@ from xml.etree import ElementTree
 
 import matplotlib as mpl
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
 from jaxipw import InputError, plots
+from tests.checks import assert_allclose
 
 ARMS = ("_a <b> $\\bad{$", "=Лечение, given for as long as the patient tolerates it, or longer")
 
@@ -87,3 +89,13 @@ def test_the_legend_takes_the_callers_emptiest_panel(make):
     axes[0].plot(np.linspace(0, 10, 200), np.arange(200) % 2)
     plots.curves(make.curves(), ax=axes)
     assert [ax.get_legend() is not None for ax in axes] == [False, True]
+
+
+def test_many_series_stay_at_their_values_and_coverage_within_its_range():
+    rows = [(f"method {k}", n, 0.98, 0.05) for k in range(15) for n in (100, 200, 400)]
+    summary = pd.DataFrame(rows, columns=["procedure", "n", "coverage", "coverage_mcse"])
+    (panel,) = plots.small_multiples(summary, "coverage", "n", [], "Coverage", "", 0.95, None)
+    ends = np.array([bars.get_segments() for bars in panel.collections])
+    assert ends.shape == (15, 3, 2, 2)
+    assert np.abs(ends[:, :, 0, 0] - np.arange(3)).max() < 0.05
+    assert_allclose(ends[..., 1] - [0.98 - 1.96 * 0.05, 1], 0, atol=1e-12)
