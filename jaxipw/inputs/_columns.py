@@ -142,6 +142,8 @@ def _convert(values: Any) -> pd.Series:
             return pd.Series(values.to_list(), dtype=object)
         if values.dtype.is_integer() and values.null_count():
             return _with_gaps(values.fill_null(0).to_numpy(), values.is_null().to_numpy())
+        if zone := getattr(values.dtype, "time_zone", None):  # which NumPy would lose
+            return pd.Series(values.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
         values = values.to_numpy()
     elif _library(values) == "pyarrow":
         return _from_arrow(values)

@@ -159,8 +159,10 @@ def test_a_bad_grace_period_is_refused_at_once(arguments):
         start_within(*arguments)
 
 
-@pytest.mark.parametrize("every", [None, 3])
-def test_calendar_days_stay_whole_when_the_clocks_change(every):
+@pytest.mark.parametrize(
+    ("every", "kind"), [(None, pd.DataFrame), (3, pd.DataFrame), (3, pl.from_pandas)]
+)
+def test_calendar_days_stay_whole_when_the_clocks_change(every, kind):
     def later(rows):
         days = rows.start.dt.tz_localize(None) - pd.Timestamp("2021-10-27")
         return pd.Series(1, rows.index).where(days == pd.Timedelta(days=6))
@@ -170,7 +172,7 @@ def test_calendar_days_stay_whole_when_the_clocks_change(every):
     }
     rows = ROWS.assign(**{x: own.dt.tz_localize("Europe/London") for x, own in days.items()})
     expected = weights(ROWS, strategies={0: 0, 1: lambda x: (x.start == 6).map({True: 1})})
-    assert_allclose(weights(rows, strategies={0: 0, 1: later}, every=every), expected)
+    assert_allclose(weights(kind(rows), strategies={0: 0, 1: later}, every=every), expected)
 
 
 def test_rows_in_single_precision_meet_although_some_stop_at_odd_times():
