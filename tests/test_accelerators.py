@@ -19,7 +19,7 @@ JOBS = jobs(1000) | {
     "Robust areas": lambda **_: fit(cohort(), method="doubly-robust", outcome="x").time_lost(TIMES),
 }
 # Loops that end with the data: over pairs of parameters, the parameters in use, or chunks.
-OPEN_LOOPS = {"weigh": 2, "sweep": 1, "correction_alone": 1, "Plan": 1, "Resample": 1}
+OPEN_LOOPS = {"weigh": 2, "sweep": 1, "correction_alone": 1, "Procedures": 2, "Resample": 1}
 
 
 def test_a_long_loop_would_be_seen():
@@ -51,7 +51,7 @@ def test_no_long_loop_no_callback_and_the_same_numbers(job, monkeypatch):
         is_robust = "obust" in job and program.name == "sweep"
         assert bounds.count(None) <= OPEN_LOOPS.get(program.name, 0) - is_robust, program.name
         arrays = program.arrays
-        if program.name in ("Plan", "Resample"):
+        if program.name in ("Procedures", "Resample"):
             arrays = [np.array([0, 0, 0, 1], np.uint32), *arrays[1:]]  # one chunk
         with pinned_settings():
             options = {"xla_backend_optimization_level": 0}

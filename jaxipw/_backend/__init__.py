@@ -13,6 +13,7 @@ from jaxipw._backend._arrays import (
     count_to,
     count_up_to,
     in_any_lane,
+    map_alike,
     map_each,
     map_in_batches,
     namespace,

@@ -8,7 +8,8 @@ arrays are concrete, and JAX's where they are not.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from operator import itemgetter
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt64
 
 from jaxipw._util.host import ALIGNMENT, empty
+
+Key = TypeVar("Key")
 
 # Up to this many rows a call costs little and a compilation is what matters, so rows and columns
 # are padded generously and programs are compiled with the least effort.
@@ -90,6 +93,27 @@ def map_each(function: Callable[[Any], PyTree], items: PyTree, numbers: int) -> 
     """One item after another on a CPU, and `map_in_batches` elsewhere."""
     batched = partial(map_in_batches, function, numbers=numbers)
     return by_platform(partial(jax.lax.map, function), batched, items)
+
+
+def map_alike(function: Callable[..., PyTree], calls: dict[Key, tuple]) -> dict[Key, PyTree]:
+    """`function(*arguments)` for each call. Those of equal shapes are one loop, compiled once."""
+    groups: dict[tuple, dict[Key, list[Any]]] = {}
+    for key, arguments in calls.items():
+        leaves, structure = jax.tree.flatten(arguments)
+        groups.setdefault((structure, *map(jax.typeof, leaves)), {})[key] = leaves
+
+    def call(structure: Any, shared: list[Any], own: dict[int, Array]) -> PyTree:
+        return function(*structure.unflatten(own.get(k, x) for k, x in enumerate(shared)))
+
+    results = {}
+    for (structure, *_), group in groups.items():
+        columns = enumerate(zip(*group.values(), strict=True))
+        apart = {k: jnp.stack(x) for k, x in columns if len(set(map(id, x))) > 1}
+        one = partial(call, structure, next(iter(group.values())))
+        found = jax.lax.map(one, apart) if apart else one({})
+        for place, key in enumerate(group):
+            results[key] = jax.tree.map(itemgetter(place), found) if apart else found
+    return results
 
 
 def in_any_lane(condition: Bool[Array, "..."]) -> Bool[Array, "..."]:

@@ -35,6 +35,14 @@ class Sensitivity(NamedTuple):
     form: Matrix  # M, which means something only where `has_identity`
     population_slopes: BySubject | None = None  # where there is a population, and it moves
 
+    def padded(self, n_parameters: int) -> "Sensitivity":
+        """With further parameters, on which nothing depends."""
+        extra = 0, n_parameters - len(self.slopes)
+        by_subject = self.slopes, self.influence, self.population_slopes
+        slopes, influence, more = jax.tree.map(lambda x: jnp.pad(x, (extra, (0, 0))), by_subject)
+        covariance, form = (jnp.pad(x, (extra, extra)) for x in (self.covariance, self.form))
+        return Sensitivity(slopes, influence, covariance, form, more)
+
 
 def has_identity(data: TreatmentData) -> bool:
     """Whether the likelihood identity holds, provided that the case weights are equal."""

@@ -7,7 +7,16 @@ from typing import Any
 from jaxtyping import PyTree
 
 from jaxipw._backend import round_up
-from jaxipw.core import AnyCohort, Cohort, Points, Quantity, Thetas, TreatmentData, weighted
+from jaxipw.core import (
+    AnyCohort,
+    AnyData,
+    Cohort,
+    Points,
+    Quantity,
+    Thetas,
+    TreatmentData,
+    weighted,
+)
 from jaxipw.inference import (
     UNITS_AT_ONCE,
     Correction,
@@ -61,11 +70,14 @@ def moments(
     thetas: Thetas,
     data: AnyCohort,
     points: Where,
+    correction: Correction | None,
     variances: Sequence[Variance],
-) -> dict[Variance, Moments]:
-    """All in one program. A fit compiles the same steps apart, so that its tables share them."""
-    correction = correction_of(thetas["propensity"], data, variances)
-    found, swept = {}, None
+) -> list[Moments]:
+    """For each variance, in one program. A fit compiles the steps apart, to share them.
+
+    For a registered quantity the data may be weighted already, and `thetas` is then not read.
+    """
+    found, swept = [], None
     for asked in variances:
         is_revised = data.revision.follows_hazard_models or not data.is_doubly_robust
         variance = asked if is_revised or isinstance(quantity, UserEstimator) else Variance.NAIVE
@@ -74,11 +86,11 @@ def moments(
             assert isinstance(quantity, Quantity)
             assert isinstance(data, Cohort)
             assert isinstance(points, Points)
-            swept = swept or sweep([quantity], 0, weighted(thetas, data), correction, points)
-            found[asked] = swept.moments if variance is Variance.CORRECTED else swept.naive
+            swept = swept or sweep([quantity], 0, _weighted(thetas, data), correction, points)
+            found.append(swept.moments if variance is Variance.CORRECTED else swept.naive)
         else:
             each = response(quantity, thetas, data, points, variance, correction)
-            found[asked] = by_passes(route, each, passes_at_once(data))
+            found.append(by_passes(route, each, passes_at_once(data)))
     return found
 
 
@@ -93,8 +105,7 @@ def response(
     """The data may be weighted already."""
     if isinstance(points, Points):
         assert isinstance(quantity, Quantity)
-        rows = weighted(thetas, data) if data.factor is None else data
-        return OfQuantity(quantity, rows, points, variance, correction)
+        return OfQuantity(quantity, _weighted(thetas, data), points, variance, correction)
     assert isinstance(quantity, UserEstimator)
     influence = None
     if correction is not None and points.cohort.has_theta:
@@ -109,10 +120,13 @@ def by_passes(route: Route, response: Response, batch: int, reference: Any = 0) 
     return Moments.among(*arm_covariance(response, batch), reference)
 
 
-def correction_of(
-    theta: PyTree, data: TreatmentData, variances: Sequence[Variance]
-) -> Correction | None:
-    if Variance.CORRECTED not in variances or not data.has_theta:
+def correction_of(theta: PyTree, data: TreatmentData, size: int = 0) -> Correction | None:
+    """Those that are padded to one `size` of theta can share a second stage."""
+    if not data.has_theta:
         return None
     found = sensitivity(theta, data)
-    return Correction.in_general(found, len(found.slopes))
+    return Correction.in_general(found.padded(size) if size else found, len(found.slopes))
+
+
+def _weighted(thetas: Thetas, data: AnyData) -> AnyData:
+    return weighted(thetas, data) if data.factor is None else data

@@ -16,7 +16,7 @@ from jaxipw.core import AnyCohort, Estimates, cox_models
 from jaxipw.inference import Variance
 from jaxipw.models import in_original_units, inverse
 from jaxipw.pipeline._analysis import FitStatus, UserEstimator, UserView, fit_models, prepare
-from jaxipw.pipeline._moments import moments
+from jaxipw.pipeline._moments import correction_of, moments
 
 
 @documented
@@ -80,6 +80,7 @@ def _errors(own: UserEstimator, theta: PyTree, cohort: AnyCohort) -> Float[Array
     if rescaled is not None:
         theta = in_original_units(cohort.analysis.model, theta, inverse(rescaled))
     thetas, solutions = fit_models(cox_models(data))
-    thetas["propensity"], corrected = theta, Variance.CORRECTED
-    found = moments(own, thetas, data, UserView(cohort, rescaled), [corrected])[corrected]
+    thetas["propensity"] = theta
+    view, correction = UserView(cohort, rescaled), correction_of(theta, data)
+    (found,) = moments(own, thetas, data, view, correction, [Variance.CORRECTED])
     return jnp.where(FitStatus.of(solutions, data).failed, jnp.nan, jnp.sqrt(found.variance[0, 0]))

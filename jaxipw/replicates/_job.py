@@ -3,7 +3,7 @@
 import math
 import os
 import sys
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
@@ -48,6 +48,8 @@ class Job(NamedTuple):
         is_counted: Whether the progress bar counts its replicates.
         code: A digest of each function that a user can edit, under its name in a message.
         vet: Is shown outputs as they come, and may raise to end the whole run.
+        family: Jobs that have the same one draw the same data, and are computed together if they
+            lack the same replicates. Their tasks have `joined` and `apart`. `shared` is a tuple.
     """
 
     task: Task
@@ -61,6 +63,7 @@ class Job(NamedTuple):
     is_counted: bool = True
     code: Mapping[str, Any] = {}
     vet: Callable[[Outputs], object] | None = None
+    family: Hashable = None
 
     def digests(self) -> dict[str, str]:
         """Of all that its replicates depend on. Where one differs, they may yet be the same."""

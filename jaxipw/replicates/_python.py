@@ -45,6 +45,10 @@ class PythonTask:
     def joined(tasks: Sequence["PythonTask"]) -> "PythonTask":
         return replace(tasks[0], analyses=sum((task.analyses for task in tasks), ()))
 
+    @staticmethod
+    def apart(outputs: Texts, place: int) -> Texts:
+        return {name: each[:, [place]] for name, each in outputs.items()}
+
     def __call__(self, seed: int, span: range) -> Texts:
         found = np.empty((len(span), len(self.analyses), len(_OUTPUTS)), object)
         with _turn, _global_generators_kept(), jax.enable_x64(self.x64), unwatched():

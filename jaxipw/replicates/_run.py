@@ -140,29 +140,35 @@ def _compute(
         closing(compute_spans(workers, gaps)) as batches,
     ):
         for batch in batches:
-            yield (ended := [x for group, *found in batch for x in _apart(groups[group], *found)])
+            ended = [x for k, *found in batch for x in _apart(groups[k], joined[k].task, *found)]
+            yield ended
             kept = ((job, span) for job, span, x in ended if not isinstance(x, BaseException))
             advance(sum(len(span) for job, span in kept if jobs[job].is_counted))
 
 
 def _sharing_draws(jobs: Sequence[Job], spans: list[list[range]]) -> list[list[int]]:
-    """Python jobs that lack the same replicates of the same data are computed as one."""
     groups: dict[Hashable, list[int]] = {}
     for index, (job, gaps) in enumerate(zip(jobs, spans, strict=True)):
-        key = (job.task.draw, job.seed, *gaps) if isinstance(job.task, PythonTask) else index
+        key = index if job.family is None else (job.family, job.seed, *gaps)
         groups.setdefault(key, []).append(index)
     return list(groups.values())
 
 
 def _joined(jobs: list[Job]) -> Job:
+    if len(jobs) == 1:
+        return jobs[0]
     tasks: list[Any] = [job.task for job in jobs]
-    return jobs[0] if len(jobs) == 1 else jobs[0]._replace(task=PythonTask.joined(tasks))
+    return jobs[0]._replace(
+        task=tasks[0].joined(tasks),
+        shared=sum((job.shared for job in jobs), ()),
+        bytes_per_replicate=max(job.bytes_per_replicate for job in jobs),
+    )
 
 
-def _apart(group: list[int], span: Any, outputs: Any) -> Iterator[Ended]:
+def _apart(group: list[int], task: Any, span: Any, outputs: Any) -> Iterator[Ended]:
     is_whole = len(group) == 1 or isinstance(outputs, BaseException)
     for place, index in enumerate(group):
-        yield index, span, outputs if is_whole else {k: x[:, [place]] for k, x in outputs.items()}
+        yield index, span, outputs if is_whole else task.apart(outputs, place)
 
 
 def _checked(job: Job, chunk_size: int | None) -> Job:

@@ -1,6 +1,7 @@
 """A cell of `simulate`: the intervals that a fit would give, and what it says of its run."""
 
-from dataclasses import dataclass, field
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from jaxipw.pipeline import Intervals, Limits, from_logarithms, intervals, trans
 from jaxipw.replicates import Job, Outputs
 from jaxipw.simulation._cell import Cell, Columns, Note, Usual, facts_of_grid, total_failed, varying
 from jaxipw.simulation._pilot import Numbers
-from jaxipw.simulation._procedures import EVIDENCE, Inputs, Plan
+from jaxipw.simulation._plan import Inputs, Plan
+from jaxipw.simulation._procedures import EVIDENCE, Procedures
 from jaxipw.simulation._truth import Truth
 
 _RARE = 0.01
@@ -31,6 +33,7 @@ class CompiledCell(Cell):
     truth: Truth = field(init=False)
     outputs: Outputs = field(init=False)
     target: Any = None  # as `Inputs` takes it
+    kin: Hashable = None  # equal for cells that share their data sets, if their plans allow
     probe: list[float] = field(default_factory=list)
     failure: str | None = None  # why it has no results at all
 
@@ -48,8 +51,9 @@ class CompiledCell(Cell):
 
     def job(self, seed: int) -> Job:
         plan, inputs = self.plan, Inputs(self.times, self.numbers, self.plan.analysis, self.target)
-        size = plan.bytes_per_replicate
-        return Job(plan, inputs, self.replicates, seed, size, optional=EVIDENCE, code=plan.code)
+        job = Job(Procedures((plan,)), (inputs,), self.replicates, seed, plan.bytes_per_replicate)
+        family = None if self.kin is None else (self.kin, replace(plan, covariates=None))
+        return job._replace(optional=EVIDENCE, code=plan.code, family=family)
 
     def fail(self, error: Exception, like: Plan) -> None:
         """Give it the results of replicates that all failed."""

@@ -90,7 +90,7 @@ def simulate_frames(
             cells.append(cell := FrameCell(size, scenario, name, replicates))
             cell.truth = truth_for(cell.labels, scenario)
             task = PythonTask(draw, ((analysis, partial(encoded, str(name))),))
-            jobs.append(Job(task, (), replicates, seed, 1, vet=cell.vet))
+            jobs.append(Job(task, (), replicates, seed, 1, vet=cell.vet, family=draw))
     if checkpoint is not None:
         jobs = _stored(jobs, cells, design, grid, Folders(checkpoint, seed, is_plain=False))
     for cell, outputs in zip(cells, run_all(jobs, resources, "simulation")[0], strict=True):

@@ -22,7 +22,8 @@ from jaxipw.pipeline import UserEstimator, fit_models
 from jaxipw.simulation._designs import Data
 from jaxipw.simulation._grid import Choices
 from jaxipw.simulation._pilot import Pilot
-from jaxipw.simulation._procedures import EVIDENCE, PROCEDURES, Columns, Plan
+from jaxipw.simulation._plan import Columns, Plan
+from jaxipw.simulation._procedures import EVIDENCE, PROCEDURES
 
 Times = Float[np.ndarray, " time"]
 

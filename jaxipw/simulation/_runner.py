@@ -1,5 +1,6 @@
 """Sets up the cells of a study and runs them together, so that one's failure costs no other."""
 
+from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from copy import copy
@@ -9,6 +10,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxipw._backend import Memo, pinned_settings
@@ -16,15 +18,16 @@ from jaxipw._util.errors import InputError, warn
 from jaxipw._util.limits import MAX_STUDY_NUMBERS, at_most
 from jaxipw._util.revisions import OtherStudy, Revision, first_that_opens, revisions_of
 from jaxipw.core import Quantity
-from jaxipw.models import BY_ARM
+from jaxipw.models import BY_ARM, TILTS
 from jaxipw.replicates import Job, Outputs, Resources, run_all, settings_in, verify
 from jaxipw.simulation._compiled_cell import CompiledCell
 from jaxipw.simulation._designs import QUANTITIES, Design, PaperDesign, check_strengths
 from jaxipw.simulation._folders import Folders, scenario_of
 from jaxipw.simulation._grid import Choices, StudyGrid
 from jaxipw.simulation._pilot import Pilot, Trials, probe_of
+from jaxipw.simulation._plan import Plan
 from jaxipw.simulation._planning import Times, check_data, make_plan, numbers_stored, with_own
-from jaxipw.simulation._procedures import Plan, Tests
+from jaxipw.simulation._procedures import Tests
 from jaxipw.simulation._target import pilot_of, read_means
 from jaxipw.simulation._truth import (
     Population,
@@ -53,7 +56,8 @@ class StudyRunner:
         jobs, owners, resources = [], [], self.resources.on(executor)
         for cell, tests in ((x, tests) for x in cells for tests in Tests.of_plan(x.plan, of)):
             job = cell.job(self.seed)
-            job = job._replace(task=tests, shared=job.shared._replace(times=np.array([horizon])))
+            inputs = job.shared[0]._replace(times=np.array([horizon]))
+            job = job._replace(task=tests, shared=inputs, family=None)
             if self.folders is not None:
                 name = [of, horizon, "jackknife"] if tests.is_jackknife else [of, horizon]
                 settings = settings_of(cell) | {"kind": "test", "test": name}
@@ -147,6 +151,7 @@ class Setup:
                     self._plan(cell, analysis, pilot)
                 stored += numbers_stored(cell.plan, self._replicates, len(self._times))
                 self._check_size(stored)
+            _relate(cells)
             if self._replicates > 1 and not isinstance(self._design, PaperDesign):
                 with self._failing(cells):
                     pilot.check_varies()
@@ -269,6 +274,20 @@ class Setup:
                 f"One truth stands for {' and for '.join(cases)}. If it differs among them, give a "
                 "function that also takes the scenario's keywords, or give each analysis its own."
             )
+
+
+def _relate(cells: list[CompiledCell]) -> None:
+    """Say which analyses of the same data are to be computed together.
+
+    One with a user's code stays apart, so that neither its failure nor an edit costs the others.
+    So do those that differ only in numbers, which have one program between them as it is.
+    """
+    alike: Counter[Hashable] = Counter()
+    for cell in cells:
+        plan, analysis = cell.plan, cell.plan.analysis
+        if plan.own is None and analysis.frozen is None and analysis.estimand in TILTS:
+            alike[shape := (plan, jax.tree.structure(analysis))] += 1
+            cell.kin = id(cells[0]), analysis.method, alike[shape]
 
 
 @contextmanager

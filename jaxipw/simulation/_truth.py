@@ -21,7 +21,7 @@ from jaxipw.replicates import Job, Outputs
 from jaxipw.simulation._designs import Data
 from jaxipw.simulation._grid import Scenario
 from jaxipw.simulation._pilot import Numbers, Pilot, Sampler
-from jaxipw.simulation._procedures import Columns, Plan
+from jaxipw.simulation._plan import Columns, Plan
 
 Times = Float[Any, " time"]
 

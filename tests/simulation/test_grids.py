@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -82,6 +83,23 @@ def test_a_cell_is_the_run_of_its_own(grid):
     assert_frame_equal(cell.contrast("ratio"), alone.contrast("ratio"), rtol=1e-8)
     assert_allclose(cell.truth.truth, truth(SMALL["times"], 0.5).ravel(), atol=6e-4)
     assert_frame_equal(pickle.loads(pickle.dumps(grid)).summary(), grid.summary())
+
+
+@pytest.mark.slow
+def test_analyses_of_the_same_data_are_computed_together_as_they_are_alone(computed):
+    options = {"procedures": None, "bootstrap": 4, "replicates": 4}
+    analyses = {
+        "usual": {},
+        "crude": {"propensity": "constant", "covariates": []},
+        "entropy": {"propensity": "entropy", "estimand": "att"},
+        "capped": {"max_weight": 2.5},
+    }
+    with warnings.catch_warnings(action="ignore"):  # of one truth for several estimands
+        together = run(analyses=analyses, **options)
+    assert 0 < sum(computed) <= 4
+    for name in "crude", "entropy", "capped":
+        alone = run(**analyses[name], **options).estimates()
+        assert_frame_equal(together.select(analysis=name).estimates(), alone, rtol=1e-9)
 
 
 def test_new_numbers_compile_nothing(grid, monkeypatch):
@@ -178,7 +196,7 @@ def test_a_failed_cell_costs_no_other(grid, monkeypatch):
     compute = Engine.compute
 
     def crash_on_three(engine, index, span):
-        if engine._jobs[index].shared.numbers["scale"] == 3:
+        if engine._jobs[index].shared[0].numbers["scale"] == 3:
             raise MemoryError("too much")
         return compute(engine, index, span)
 

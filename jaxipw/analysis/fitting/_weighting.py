@@ -205,7 +205,8 @@ def _weigh(
     theta, rows = joined(solutions).theta, len(data.arm)
     found = sensitivity(theta, data, spare, with_influence) if data.has_theta else None
     if rows <= SMALL:  # whatever the model, the second stage then sees the same shapes
-        found = _padded(found or Sensitivity(*(jnp.zeros((0, n)) for n in (rows, rows, 0, 0))))
+        found = found or Sensitivity(*(jnp.zeros((0, n)) for n in (rows, rows, 0, 0)))
+        found = found.padded(round_up(max(len(found.slopes), 1), COLUMNS))
     scores = treatment.scores(theta, truncated=False)
     return _Found(
         solutions=solutions,
@@ -214,14 +215,6 @@ def _weigh(
         population=treatment.population(theta) if data.is_doubly_robust else None,
         sensitivity=found,
     )
-
-
-def _padded(found: Sensitivity) -> Sensitivity:
-    extra = 0, round_up(max(len(found.slopes), 1), COLUMNS) - len(found.slopes)
-    by_subject = found.slopes, found.influence, found.population_slopes
-    slopes, influence, more = jax.tree.map(lambda x: jnp.pad(x, (extra, (0, 0))), by_subject)
-    covariance, form = (jnp.pad(x, (extra, extra)) for x in (found.covariance, found.form))
-    return Sensitivity(slopes, influence, covariance, form, more)
 
 
 def _near_one(weight: Float[Any, " subject"]) -> tuple[Any, float]:
