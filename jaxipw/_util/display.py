@@ -193,5 +193,5 @@ def number_needed(estimate: float, lower: float, upper: float) -> str:
     if math.isnan(estimate):
         return "not estimable"
     middle, first, last = (number(x, 1 if abs(x) < 100 else 0) for x in (estimate, lower, upper))
-    through = " to \N{PLUS-MINUS SIGN}\N{INFINITY}" * bool(lower > upper)
+    through = " to \N{PLUS-MINUS SIGN}\N{INFINITY}" if lower > upper else ""
     return f"{middle} ({first}{through} to {last})"

@@ -334,7 +334,9 @@ def readable(table: "DataFrame") -> dict[str, list[str]]:
         if name != FEW
     }
     is_marked = FEW in table and table[FEW].any()
-    return cells | ({"": ["*" * is_exact for is_exact in table[FEW].tolist()]} if is_marked else {})
+    return cells | (
+        {"": ["*" if is_exact else "" for is_exact in table[FEW].tolist()]} if is_marked else {}
+    )
 
 
 def _decimals(table: "DataFrame") -> int:

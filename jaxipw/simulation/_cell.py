@@ -105,10 +105,10 @@ def facts_of_grid(cells: Sequence[Cell], design: str, seed: int, arms: str = "")
     if first.scenario:
         values = {key: dict.fromkeys(cell.labels[key] for cell in cells) for key in first.scenario}
         facts["Scenarios"] = "; ".join(f"{key} = {some(list(x))}" for key, x in values.items())
-    where = f" in each of {len(cells):,} cells" * (len(cells) > 1)
+    where = f" in each of {len(cells):,} cells" if len(cells) > 1 else ""
     return facts | {"Replicates": f"{first.replicates:,}{where}, seed {seed}"}
 
 
 def some(values: list[Any]) -> str:
     more = len(values) - _MOST_SHOWN
-    return ", ".join(map(str, values[:_MOST_SHOWN])) + f" and {more:,} more" * (more > 0)
+    return ", ".join(map(str, values[:_MOST_SHOWN])) + (f" and {more:,} more" if more > 0 else "")

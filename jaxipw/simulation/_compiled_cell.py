@@ -160,14 +160,16 @@ def notes_on(cells: list[CompiledCell]) -> list[Note]:
         notes.append((text, True))
     of, each = f"of {sum(cell.replicates for cell in ran):,} replicates", cells[0].replicates
     if failed := [f"{n:,} ({name})" for name, n in total_failed(ran).items() if n]:
-        own = " or your estimator" * any(cell.plan.own is not None for cell in ran)
-        ratio = "a ratio was 0 or infinite, " * any(cell.is_ratio for cell in ran)
+        own = " or your estimator" if any(cell.plan.own is not None for cell in ran) else ""
+        ratio = "a ratio was 0 or infinite, " if any(cell.is_ratio for cell in ran) else ""
         text = (
             f"{', '.join(failed)} {of} failed: {ratio}an arm was empty, a model was separated or "
             f"did not converge, or the design{own} gave an invalid value. Summaries rest on the "
             "others."
         )
-        notes.append((text + " `failures` counts them for each cell." * (len(cells) > 1), True))
+        notes.append(
+            (text + (" `failures` counts them for each cell." if len(cells) > 1 else ""), True)
+        )
     if count := sum(int(np.sum(cell.outputs.get("failed_resamples", 0))) for cell in ran):
         text = f"{count:,} bootstrap resamples failed. Their data sets' errors rest on the others."
         notes.append((text, True))

@@ -216,10 +216,11 @@ def _procedures(analysis: Choices, data: Data, quantity: Quantity) -> tuple[str,
     asked, bootstrap = analysis.procedures, analysis.bootstrap
     if bootstrap == 1:
         raise InputError("bootstrap must be 0, or at least 2 resamples for a standard error.")
-    needs = {
-        "oracle": "a design that returns propensity" * (data.propensity is None),
-        "bootstrap": "bootstrap=, the number of resamples" * (bootstrap == 0),
-    }
+    needs = {}
+    if data.propensity is None:
+        needs["oracle"] = "a design that returns propensity"
+    if not bootstrap:
+        needs["bootstrap"] = "bootstrap=, the number of resamples"
     if not quantity.is_curve:
         needs["weighted-aj"] = "a curve to estimate"
     if analysis.target is not None:
@@ -228,11 +229,11 @@ def _procedures(analysis: Choices, data: Data, quantity: Quantity) -> tuple[str,
         only_if_named = (
             {"jackknife"} if analysis.estimator is None else {"jackknife", "weighted-aj"}
         )
-        return tuple(x for x in PROCEDURES if not needs.get(x) and x not in only_if_named)
+        return tuple(x for x in PROCEDURES if x not in needs and x not in only_if_named)
     listed = asked if isinstance(asked, Iterable) and not isinstance(asked, str) else [asked]
     names = [one_of("procedures", name, PROCEDURES) for name in bounded("procedures", listed)]
     for name in names:
-        if needs.get(name):
+        if name in needs:
             raise InputError(f"The {name} procedure needs {needs[name]}.")
     if not names or (bootstrap and "bootstrap" not in names):
         raise InputError(

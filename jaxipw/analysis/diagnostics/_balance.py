@@ -106,9 +106,10 @@ def describe_balance(fitted: Fitted) -> tuple[str, list[str]]:
     size = table["smd_after"].abs()
     worst, n_large = table.loc[size.idxmax()], int((size > NOTABLE_SMD).sum())
     has_target = fitted.subjects.target is not None
-    where = f" in arm {show(worst['arm'])}" * (fitted.data.n_arms > 2 or has_target)
+    where = f" in arm {show(worst['arm'])}" if fitted.data.n_arms > 2 or has_target else ""
+    after = "from the target after weighting" if has_target else "after weighting"
     fact = (
-        f"the largest standardised difference {'from the target ' * has_target}after weighting is "
+        f"the largest standardised difference {after} is "
         f"{size.max():.2f}, for {show(worst['covariate'])}{where}; "
         f"{n_large} of {len(table)} are above {NOTABLE_SMD}"
     )
@@ -117,7 +118,7 @@ def describe_balance(fitted: Fitted) -> tuple[str, list[str]]:
     if not n_large:
         return fact, []
     return fact, [
-        f"The arms still differ {'from the target ' * has_target}after weighting: {n_large} of "
+        f"The arms still differ {after}: {n_large} of "
         f"{len(table)} standardised differences are above {NOTABLE_SMD}, so the curves may be "
         f"confounded. {_remedies(fitted)}"
     ]
@@ -147,7 +148,7 @@ def _remedies(fitted: Fitted) -> str:
         choices = " or ".join(f'estimand="{name}"' for name in others)
         remedies.append(f"a population in which the arms overlap more ({choices})")
     *first, last = remedies
-    return f"Consider {', '.join(first)}{', or ' * bool(first)}{last}."
+    return f"Consider {', '.join(first)}, or {last}." if first else f"Consider {last}."
 
 
 def weighted_moments(

@@ -116,7 +116,7 @@ def _of_strategies(fitted: Fitted, protocol: Protocol) -> Summary:
         "Strategies": f"for {columns['treatment']}. {rules}. The first is the reference",
         "Decisions": f"{len(times):,}, from time 0 to {times[-1]:g}{cut}",
         "Propensity": f"{model} for each previous treatment, with {first}"
-        + " apart" * (protocol.before is None)
+        + (" apart" if protocol.before is None else "")
         + f", on {_terms(designs['covariates'])}",
     }
     if "censoring" in designs:
@@ -147,20 +147,22 @@ def _estimand(fitted: Fitted) -> str:
         return "that of the known weights"
     if subjects.target is not None:
         odds = fitted.data.tilt_design is not None
-        return describe_target(subjects.target) + ", by the logistic odds of being in it" * odds
+        return describe_target(subjects.target) + (
+            ", by the logistic odds of being in it" if odds else ""
+        )
     if not isinstance(analysis.estimand, str):
         row = f", with x = ({', '.join(subjects.design.names[: _MOST_TERMS + 1])})"
         return f"the population under {analysis.estimand!r}" + row * analysis.estimand.reads_row
     estimand = _ESTIMANDS[analysis.estimand].format(*subjects.arms)
     if isinstance(model, WeightModel) and not is_built_in(model):
         return f"that of the model's weights, taken to be the {estimand}"
-    return estimand + ", after trimming" * (analysis.trim is not None)
+    return estimand + (", after trimming" if analysis.trim is not None else "")
 
 
 def describe_target(target: Target) -> str:
     if not len(target.index):
         return "a target population with the means given"
-    weighted = " with their sampling weights" * target.is_weighted
+    weighted = " with their sampling weights" if target.is_weighted else ""
     return f"a target population of {count(len(target.index), 'row')}{weighted}"
 
 
@@ -181,7 +183,7 @@ def _propensity(fitted: Fitted) -> str:
         return "constant, so nothing is adjusted for"
     if isinstance(model, WeightModel):
         return f"{title_of(model)}, on {_terms(fitted.subjects.design)}"
-    multinomial = "multinomial " * (type(model) is Logistic and fitted.data.n_arms > 2)
+    multinomial = "multinomial " if type(model) is Logistic and fitted.data.n_arms > 2 else ""
     return (
         f"{multinomial}{_MODELS.get(type(model), repr(model))}, on {_terms(fitted.subjects.design)}"
     )

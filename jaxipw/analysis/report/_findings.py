@@ -68,7 +68,7 @@ def _rates(brief: Brief) -> Iterator[str]:
     }
     notes = [_NO_EVENTS] if (table["estimate"] == 0).any() else []
     if (protocol := brief.fitted.subjects.protocol) is not None:
-        notes.append(_CLONES + ", and once in each trial" * protocol.has_trials + ".")
+        notes.append(_CLONES + (", and once in each trial" if protocol.has_trials else "") + ".")
     caption = f"First events, and their rates per {per:,} {unit}, over all of follow-up."
     yield _table(brief, caption, table, columns, None, *notes)
 
@@ -171,7 +171,10 @@ def _estimates(table: pd.DataFrame, factor: float = 1) -> list[str]:
 
 def _marked(texts: list[str], table: pd.DataFrame) -> list[str]:
     marks = table[FEW].eq(True).tolist() if FEW in table else [False] * len(table)
-    return [text + f" {_MARK}" * is_exact for text, is_exact in zip(texts, marks, strict=True)]
+    return [
+        text + (f" {_MARK}" if is_exact else "")
+        for text, is_exact in zip(texts, marks, strict=True)
+    ]
 
 
 def _table(

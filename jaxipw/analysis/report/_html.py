@@ -105,8 +105,9 @@ def table(
     top, rest = ("".join(f"<tr>{line}</tr>\n" for line in part) for part in (lines, body))
     words = element("p", caption, ' class="caption"') if caption else ""
     below = "".join(element("p", note, ' class="note"') for note in notes)
+    kind = "wide short" if len(rows) <= _SHORT else "wide"
     return (
-        f'<div class="wide{" short" * (len(rows) <= _SHORT)}">{words}'
+        f'<div class="{kind}">{words}'
         f"<table><thead>{top}</thead>\n<tbody>{rest}</tbody></table>{below}</div>"
     )
 

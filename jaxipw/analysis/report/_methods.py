@@ -157,11 +157,14 @@ def _subjects(brief: Brief) -> Iterator[str]:
     fewest, most = counts[:, 0].min(), counts[:, 0].max()
     yield (
         f"The analysis included {count(analysed, 'subject')}"
-        + f" on average ({fewest:,} to {most:,} in an imputation)" * bool(fewest < most)
-        + f", of whom {weightless:,} had a weight of 0" * bool(weightless)
-        + f", after leaving out {dropped:,} with missing values" * bool(dropped)
-        + ", after the trimming described below"
-        * any(any(x.subjects.trimmed) for x in samples.fits)
+        + (f" on average ({fewest:,} to {most:,} in an imputation)" if fewest < most else "")
+        + (f", of whom {weightless:,} had a weight of 0" if weightless else "")
+        + (f", after leaving out {dropped:,} with missing values" if dropped else "")
+        + (
+            ", after the trimming described below"
+            if any(any(x.subjects.trimmed) for x in samples.fits)
+            else ""
+        )
         + "."
     )
     kind = "arms" if brief.fitted.subjects.protocol is None else "strategies"
@@ -184,7 +187,9 @@ def _weights(brief: Brief) -> Iterator[str]:
         yield f"Subjects were weighted by {weights}, which was supplied and treated as fixed."
     elif isinstance(model, WeightModel):
         terms = _terms(fitted.subjects.design)
-        name = title_of(model) + " (Hainmueller 2012)" * isinstance(model, EntropyBalancing)
+        name = title_of(model) + (
+            " (Hainmueller 2012)" if isinstance(model, EntropyBalancing) else ""
+        )
         yield f"Weights were found by {name} on {terms}, for {_population(brief)}."
     else:
         yield from _scores(brief)
@@ -246,10 +251,12 @@ def _scores(brief: Brief) -> Iterator[str]:
     elif subjects.learner is not None:
         yield f"Propensity scores came from {subjects.learner}, on {terms}, and were held fixed."
     elif type(model) is Constant:
-        adjusted = ", so the weights adjust for no covariate" * (analysis.estimand in _TARGETS)
+        adjusted = (
+            ", so the weights adjust for no covariate" if analysis.estimand in _TARGETS else ""
+        )
         yield f"The propensity score was taken as constant{adjusted}."
     else:
-        several = "multinomial " * (type(model) is Logistic and len(brief.samples.arms) > 2)
+        several = "multinomial " if type(model) is Logistic and len(brief.samples.arms) > 2 else ""
         name = several + _MODELS.get(type(model), f"the model {model!r}")
         yield f"Propensity scores were estimated by {name} on {terms}."
     if analysis.trim is not None:
@@ -257,7 +264,7 @@ def _scores(brief: Brief) -> Iterator[str]:
             f"{_affected(brief, partial(_trimmed, arm))} of arm {quoted(arm)}"
             for arm in brief.samples.arms
         ]
-        again = ", and the scores were estimated again" * (scores is None)
+        again = ", and the scores were estimated again" if scores is None else ""
         yield (
             f"Those with a probability below {analysis.trim:g} of any arm were trimmed "
             f"({_joined(arms)}){again}. Standard errors take the remaining population as fixed."
@@ -285,7 +292,7 @@ def _population(brief: Brief) -> str:
     if analysis.estimand not in _TARGETS:
         return f"the population under {analysis.estimand!r}"
     named = _TARGETS[analysis.estimand].format(*map(quoted, brief.samples.arms))
-    return named + ", after trimming" * (analysis.trim is not None)
+    return named + (", after trimming" if analysis.trim is not None else "")
 
 
 def _trimmed(arm: Any, fitted: Fitted) -> int:
@@ -295,7 +302,7 @@ def _trimmed(arm: Any, fitted: Fitted) -> int:
 def _affected(brief: Brief, number: Callable[[Fitted], int]) -> str:
     copies = brief.samples.n_imputations
     mean = round(sum(map(number, brief.samples.each_subject_once.fits)) / copies)
-    return count(mean, "subject") + " on average" * (copies > 1)
+    return count(mean, "subject") + (" on average" if copies > 1 else "")
 
 
 def _estimates(brief: Brief) -> Iterator[str]:
@@ -364,12 +371,13 @@ def _errors(brief: Brief) -> Iterator[str]:
     models += [f"{name} models" for name in fitted.cox_designs]
     if variance == "jackknife":
         units = "subject" if cluster is None else f"cluster of {cluster}"
-        units += " and each row of the target" * has_rows
+        units += " and each row of the target" if has_rows else ""
         if max(x.subjects.sample.n_units for x in brief.samples.fits) > MOST_UNITS:
             units += f" or, where there were over {MOST_UNITS:,}, each of {GROUPS:,} random groups"
+        refitting = " and refitting every model" if models else ""
         yield (
             f"Standard errors came from the jackknife, leaving out each {units} in turn"
-            f"{' and refitting every model' * bool(models)}, and intervals used Student's t."
+            f"{refitting}, and intervals used Student's t."
         )
     else:
         treatment = "treated the weights as known"
@@ -381,10 +389,11 @@ def _errors(brief: Brief) -> Iterator[str]:
             f"Standard errors came from influence functions (Stefanski and Boos 2002),{clustered} "
             f"and {treatment}."
         )
+    rates = ", rates" if brief.has_rates else ""
     yield (
         f"The {brief.percent} intervals are pointwise. They were found on the complementary "
         "log-log scale for probabilities, on the original scale for differences, and on the log "
-        f"scale for mean times{', rates' * brief.has_rates} and ratios. Where an arm had fewer "
+        f"scale for mean times{rates} and ratios. Where an arm had fewer "
         f"than {FEW_EVENTS} events, the limits of risks, of mean times and of their contrasts were "
         "built on exact binomial ones. P-values are two-sided, and not adjusted for multiple "
         "comparisons."
@@ -412,7 +421,7 @@ def _subgroups(brief: Brief) -> Iterator[str]:
             for labels in (own.groups, own.failures)
         )
         yield f"The subgroups of {quoted(name)} were {fitted}."
-        uncounted = ", and its subjects are not counted here" * (own.overall is None)
+        uncounted = ", and its subjects are not counted here" if own.overall is None else ""
         if failed:
             yield f"Subgroup {failed} could not be fitted{uncounted}."
     if samples.notes and samples.overall is None:

@@ -50,7 +50,7 @@ def patients(brief: Brief, table: pd.DataFrame | None) -> Iterator[str]:
         return
     yield html.element("h2", "Balance and overlap")
     if any(fitted.subjects.design.balance_columns()[0] for fitted in samples.fits):
-        against = " against the target" * (brief.fitted.subjects.target is not None)
+        against = " against the target" if brief.fitted.subjects.target is not None else ""
         caption = f"Balance of each term of the covariates{against}, before and after weighting."
         yield html.figure(caption, result.plot_balance)
     else:
@@ -121,7 +121,8 @@ def _sizes(fits: Imputations) -> np.ndarray:
 def _row(rows: pd.DataFrame) -> list[str]:
     """From the rows of one variable and level, one for each arm."""
     level, is_share = rows["level"].iloc[0], rows["count"].notna().all()
-    cells = [str(rows["variable"].iloc[0]), "1" * bool(is_share) if pd.isna(level) else str(level)]
+    unnamed = "1" if is_share else ""
+    cells = [str(rows["variable"].iloc[0]), unnamed if pd.isna(level) else str(level)]
     decimals = decimals_for(rows["sd_before"] / 10, least=1)
     for when in _STAGES:
         for mean, sd, count in rows[[f"mean_{when}", f"sd_{when}", "count"]].to_numpy(float):

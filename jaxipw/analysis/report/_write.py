@@ -92,7 +92,9 @@ def _variance(brief: Brief, usual: str) -> str:
     if brief.settings.variance == "corrected":
         return usual.removeprefix("by default ")
     cluster = brief.column("cluster")
-    return brief.settings.variance + f", over the clusters of {cluster}" * (cluster is not None)
+    return brief.settings.variance + (
+        f", over the clusters of {cluster}" if cluster is not None else ""
+    )
 
 
 def _versions() -> str:

@@ -273,7 +273,8 @@ def _of_sample(fits: Imputations, pooling_notes: tuple[str, ...]) -> Summary:
     if len(each) == 1:
         return each[0]
     facts = {
-        name: fact + " (in the first imputation)" * any(x.facts.get(name) != fact for x in each)
+        name: fact
+        + (" (in the first imputation)" if any(x.facts.get(name) != fact for x in each) else "")
         for name, fact in each[0].facts.items()
     }
     facts["Imputations"] = (

@@ -234,7 +234,7 @@ def in_imputations(each: list[list[str]]) -> list[str]:
     for notes_by_number in alike.values():
         (first, note), *others = notes_by_number.items()
         is_common = list(notes_by_number.values()) == [note] * len(each)
-        likewise = f", and likewise in {listing([k for k, _ in others])}" * bool(others)
+        likewise = f", and likewise in {listing([k for k, _ in others])}" if others else ""
         gathered.append(note if is_common else f"In imputation {first}{likewise}: {note}")
     return gathered
 

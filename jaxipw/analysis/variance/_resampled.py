@@ -364,9 +364,11 @@ class Jackknife:
             names = (
                 f"cluster {listing([subjects.cluster_labels[k] for k in subjects.cluster[rows]])}"
             )
+        if refits.is_grouped:
+            names = f"the group of {names}"
         problem = (
             f"{len(rows):,} of {len(new):,} refits of the jackknife failed, those without "
-            f"{'the group of ' * refits.is_grouped}{names}: {cause}."
+            f"{names}: {cause}."
         )
         if np.count_nonzero(~lost) < 2:
             raise EstimationError(f"{problem} Too few are left for a standard error.")
