@@ -270,3 +270,21 @@ def test_what_cutting_does_to_trials_and_the_end_of_the_data_to_grace_is_said():
     messages = " ".join(str(each.message) for each in heard)
     assert "one at each decision time that a row covers" in messages
     assert "the grace period runs past the end of the data" in messages
+
+
+def test_more_trials_of_the_same_people_do_not_narrow_the_limit_of_no_events():
+    people, periods = 100, 12
+    patient, start = np.divmod(np.arange(2 * people * periods), periods)
+    rows = pd.DataFrame({"id": patient, "start": start, "A": patient % 2, "open": start < 6})
+    rows["E"] = 1 * (start == periods - 1)
+    rows["x"] = patient // 2 % 2
+    roles = {"id": "id", "start": "start", "event": "E", "treatment": "A", "covariates": "x"}
+    first = {k: lambda rows, k=k: np.where(rows.start == 0, k, np.nan) for k in (0, 1)}
+    with unwarned():
+        result = jaxipw.fit_strategies(rows, **roles, strategies=first, eligible="open")
+        upper = result.cif([1, 6]).upper[:2]
+    # In the six trials, of those who follow the first and of those who leave it at once.
+    weight = np.array([[2, 1, 1, 1, 1, 1], [0, 1, 1, 1, 1, 1]])
+    of_event = weight, np.array([np.convolve(each, np.ones(6)) for each in weight])
+    shares = np.array([np.sum(x**2) / np.sum(x) for x in of_event]) / (people * weight.sum())
+    assert_allclose(upper, 1 - 0.025**shares, rtol=1e-6)

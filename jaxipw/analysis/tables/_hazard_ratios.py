@@ -15,12 +15,8 @@ from jaxipw._util.limits import bounded
 from jaxipw._util.text import count, listing, show
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.tables._contrasts import pair_axes
-from jaxipw.analysis.tables._tables import (
-    SCARCE_EVENTS,
-    Tables,
-    count_events,
-    which_imputations,
-)
+from jaxipw.analysis.tables._evidence import count_events
+from jaxipw.analysis.tables._tables import SCARCE_EVENTS, Tables, which_imputations
 from jaxipw.analysis.variance import VarianceMethod
 from jaxipw.core import (
     HAZARD_RATIOS,

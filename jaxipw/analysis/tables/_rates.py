@@ -11,7 +11,8 @@ from jaxipw._util.display import tidy
 from jaxipw._util.errors import InputError, between
 from jaxipw._util.text import count, show
 from jaxipw.analysis.fitting import Fitted
-from jaxipw.analysis.tables._tables import SCARCE_EVENTS, Tables, count_events, which_imputations
+from jaxipw.analysis.tables._evidence import count_events
+from jaxipw.analysis.tables._tables import SCARCE_EVENTS, Tables, which_imputations
 from jaxipw.analysis.variance import VarianceMethod
 from jaxipw.core import RATE, Cohort, supported
 from jaxipw.inference import TRANSFORMS, Linearised, each_arm

@@ -1,14 +1,12 @@
 """What every table shares: from estimates, errors and counts of events to its columns."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool
 
 from jaxipw._util.display import FEW, is_marking
 from jaxipw._util.errors import InputError, gathering, one_of, warn
@@ -17,10 +15,10 @@ from jaxipw._util.progress import counted
 from jaxipw._util.text import count, listing
 from jaxipw.analysis.diagnostics import loss_warnings
 from jaxipw.analysis.fitting import Fitted, Grid
+from jaxipw.analysis.tables._evidence import evidence
 from jaxipw.analysis.variance import OwnEstimate, VarianceMethod
-from jaxipw.core import Histories, Quantity
+from jaxipw.core import Quantity
 from jaxipw.inference import (
-    FEW_EVENTS,
     TRANSFORMS,
     Cells,
     Draws,
@@ -29,17 +27,14 @@ from jaxipw.inference import (
     Transform,
     compare,
     critical_value,
-    excess_weight,
     p_value,
     pooled,
 )
-from jaxipw.pipeline import Intervals, Jumps, Limits, Spells, Times, number_followed
+from jaxipw.pipeline import Intervals, Limits
 
 Columns = dict[str, Cells]
 Part = TypeVar("Part")
 Made = TypeVar("Made")
-
-Mask = Bool[np.ndarray, " spell"]
 
 SCARCE_EVENTS = 5  # in an arm, below which a normal approximation is doubtful
 
@@ -237,110 +232,3 @@ def in_imputations(each: list[list[str]]) -> list[str]:
         likewise = f", and likewise in {listing([k for k, _ in others])}" if others else ""
         gathered.append(note if is_common else f"In imputation {first}{likewise}: {note}")
     return gathered
-
-
-class _Curve(NamedTuple):
-    """The spells whose ends move a curve, and those that count toward it from their start."""
-
-    ends: Mask
-    starts: Mask | None = None
-    falls: bool = False
-    state: int | None = None  # in which one must be to be at risk
-
-
-def evidence(fitted: Fitted, quantity: Quantity, times: Times) -> EventCounts:
-    """By arm, curve and time."""
-    spells = fitted.spells_of(quantity)
-    curves = list(_curves(fitted, spells, quantity.axis))
-    shape = fitted.data.n_arms, len(curves), len(times)
-    events, followed = np.full(shape, FEW_EVENTS, np.int8), np.empty(shape)
-    is_hazard = quantity.scale == "hazard"
-    kind = is_hazard, fitted.subjects.protocol is not None
-    excess = cache(partial(_excess, fitted, spells, curves))
-    firsts = _first_events(fitted, spells, quantity.axis)
-    for arm, first in enumerate(firsts):
-        early = np.flatnonzero(times < first.max())
-        if not len(early):
-            continue
-        events[arm][:, early] = [np.searchsorted(each, times[early], "right") for each in first]
-        for state in {curve.state for curve in curves}:
-            own = (spells.arm == arm) & (True if state is None else spells.state == state)
-            rows = [k for k, curve in enumerate(curves) if curve.state == state]
-            numbers = _followed(spells.where(own), times[early], excess()[arm, rows], *kind)
-            followed[arm][np.array(rows)[:, None], early] = numbers
-    ceiling = np.inf if is_hazard else 1.0 if quantity.scale == "probability" else times
-    return EventCounts(
-        events, followed, ceiling, np.array([[curve.falls or quantity.falls] for curve in curves])
-    )
-
-
-def count_events(fitted: Fitted, times: Any) -> Int[np.ndarray, "arm cause time"]:
-    """So far, and counted only as far as `FEW_EVENTS`."""
-    firsts = _first_events(fitted, fitted.spells, "cause")[..., None]
-    return np.sum((firsts <= np.asarray(times)) & np.isfinite(firsts), axis=2)
-
-
-def _curves(fitted: Fitted, spells: Spells, axis: str | None) -> Iterator[_Curve]:
-    status, state = spells.status, spells.state
-    if axis is None:
-        yield _Curve(status > 0)
-    elif not isinstance(fitted.data, Histories):
-        yield from (_Curve(status == k + 1) for k in range(fitted.data.n_causes))
-    elif axis == "transition":
-        for source, target in fitted.data.transitions:
-            yield _Curve((state == source) & (status == target + 1), state=source)
-    else:
-        assert state is not None
-        usual = np.bincount(state[spells.is_first]).argmax()
-        for k in range(fitted.data.n_states):
-            if k == usual:
-                yield _Curve((state == k) & (status > 0), spells.is_first & (state != k), True)
-            else:
-                yield _Curve(status == k + 1, spells.is_first & (state == k))
-
-
-def _first_events(
-    fitted: Fitted, spells: Spells, axis: str | None
-) -> Float[np.ndarray, "arm curve event"]:
-    """The times of the first `FEW_EVENTS` in order, infinite for those that never happened."""
-
-    def first(curve: _Curve, in_arm: Mask) -> Times:
-        parts = [spells.exit.compress(in_arm & curve.ends), np.full(FEW_EVENTS, np.inf)]
-        if (protocol := fitted.subjects.protocol) is not None and protocol.has_trials:
-            person = protocol.person[spells.subject[in_arm & curve.ends]]  # who has only one event
-            parts[0] = pd.Series(parts[0]).groupby(person).min().to_numpy()
-        if curve.starts is not None and spells.entry is not None:
-            parts.append(spells.entry.compress(in_arm & curve.starts))
-        return np.sort(np.partition(np.concatenate(parts), FEW_EVENTS - 1)[:FEW_EVENTS])
-
-    curves, arms = list(_curves(fitted, spells, axis)), range(fitted.data.n_arms)
-    return np.array([[first(each, spells.arm == k) for each in curves] for k in arms])
-
-
-def _excess(fitted: Fitted, spells: Spells, curves: list[_Curve]) -> Float[np.ndarray, "arm curve"]:
-    weight, arm = fitted.weighting.weight, fitted.subjects.arm
-    had_event = np.zeros((len(curves), len(arm)), bool)
-    for row, curve in zip(had_event, curves, strict=True):
-        if spells.state is None and len(spells.arm) == len(arm):  # a spell is then a subject
-            row[:] = curve.ends
-        else:
-            row[spells.subject[curve.ends]] = True
-    return excess_weight(weight, arm, fitted.data.n_arms, fitted.scores, had_event)
-
-
-def _followed(
-    spells: Spells,
-    times: Times,
-    excess: Float[np.ndarray, " curve"],
-    is_hazard: bool,
-    are_clones: bool,
-) -> Float[np.ndarray, "curve time"]:
-    """The effective number of one arm at risk or, for a probability, followed."""
-    if not len(spells.exit):
-        return np.ones((len(excess), len(times)))
-    times, place = np.unique(np.minimum(times, spells.exit.max()), return_inverse=True)
-    survival = np.ones_like(times)
-    if not is_hazard:
-        jumps = Jumps.of(spells, spells.is_absorbed & (spells.exit < times[-1]))
-        survival = np.append(1, jumps.survival)[np.searchsorted(jumps.time, times)]
-    return number_followed(spells, times, survival, excess, are_clones)[:, place]

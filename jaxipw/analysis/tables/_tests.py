@@ -13,8 +13,9 @@ from jaxipw._util.text import listing, show
 from jaxipw.analysis.diagnostics import loss_warnings
 from jaxipw.analysis.fitting import Fitted, Grid
 from jaxipw.analysis.tables._collection import FitCollection, Imputations
+from jaxipw.analysis.tables._evidence import count_events, evidence
 from jaxipw.analysis.tables._hazard_ratios import breslow_warnings, hazard_ratio_named
-from jaxipw.analysis.tables._tables import SCARCE_EVENTS, count_events, evidence, in_each_imputation
+from jaxipw.analysis.tables._tables import SCARCE_EVENTS, in_each_imputation
 from jaxipw.analysis.variance import errors_of, watch_contrasts
 from jaxipw.core import HAZARD_RATIOS, LOG_RANK, curve_named, quantities_of, supported
 from jaxipw.inference import (
