@@ -40,8 +40,7 @@ _STRAY = re.compile(
 # Other code may be a harmless edit, or the same code under another release of JAX. So this many of
 # its replicates are computed again. They reveal an edit that moves 1 in 100 of them 19 times in 20.
 _RECHECKED = 300
-# Replicates in Python are slow, so fewer are. Its digest misses some edits, so a few always are.
-_RECHECKED_IN_PYTHON, _ALWAYS_RECHECKED = 20, 2
+_ALWAYS_RECHECKED = 2  # of Python's replicates, since its digest misses some edits
 _confirmed: set[Hashable] = set()
 
 
@@ -79,8 +78,10 @@ class Checkpoint:
         """Some of the replicates that were restored, if other code than today's computed them."""
         chosen = np.zeros_like(self._results.done)
         for code, spans in self._doubted.items() if self._check_key not in _confirmed else ():
-            in_python = _ALWAYS_RECHECKED if dict(code) == self._code else _RECHECKED_IN_PYTHON
-            chosen[list(islice(chain(*spans), in_python if self._is_python else _RECHECKED))] = True
+            count = (
+                _ALWAYS_RECHECKED if self._is_python and dict(code) == self._code else _RECHECKED
+            )
+            chosen[list(islice(chain(*spans), count))] = True
         return spans_of(chosen)
 
     def compare(self, span: range, outputs: Outputs) -> None:
@@ -101,7 +102,7 @@ class Checkpoint:
     def confirm(self) -> list[str]:
         """Spare the next call in this process the same check, unless the code is Python's.
 
-        Then give what has changed, since few replicates have vouched for the others.
+        Then give what has changed, which can only be an edit of the user's.
         """
         if self._is_python:
             return [self._changes(dict(x)) for x in self._doubted if dict(x) != self._code]

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxipw._backend._arrays import combine, sum_in_blocks, sum_leading
+from jaxipw._backend._arrays import combine, map_alike, sum_in_blocks, sum_leading
 from tests.checks import assert_allclose
 
 RANDOM = np.random.default_rng(0)
@@ -34,3 +34,17 @@ def test_blocks_cover_every_column_once(length, blocked):
 
     assert_allclose(sum_in_blocks(gram, x, weight), (x * weight) @ x.T, rtol=1e-12)
     assert (min(seen) < length) == blocked
+
+
+def test_calls_of_equal_shapes_are_traced_once_and_give_what_each_would():
+    traced, shared = [], RANDOM.normal(size=3)
+
+    def function(x, y):
+        traced.append(x.shape)
+        return {"sum": x.sum() + y}
+
+    own = {"a": RANDOM.normal(size=2), "b": RANDOM.normal(size=5), "c": RANDOM.normal(size=2)}
+    found = map_alike(function, {key: (x, shared) for key, x in own.items()})
+    assert traced == [(2,), (5,)]
+    for key, x in own.items():
+        assert_allclose(found[key]["sum"], x.sum() + shared)

@@ -231,6 +231,13 @@ def test_an_edit_is_never_silent(tmp_path):
         run({"file": lambda data: float(path.read_text())})
 
 
+def test_an_edit_that_moves_only_a_late_replicate_is_refused(tmp_path):
+    run = partial(go, replicates=120, checkpoint=tmp_path)
+    means = run({"mean": lambda data: data.y.mean()}).estimates().estimate
+    with pytest.raises(InputError, match="its replicate 100 now comes out differently"):
+        run({"mean": lambda data: data.y.mean() + (data.y.mean() == means[100])})
+
+
 def test_a_failed_replicate_is_tried_again(tmp_path):
     def needy(data):
         return mean(data) if data.y[0] < 0 or (tmp_path / "mended").stat() else None
