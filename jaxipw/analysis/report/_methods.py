@@ -214,9 +214,9 @@ def _strategies(brief: Brief) -> Iterator[str]:
     periods, designs = protocol.periods, protocol.periods.designs
     for name, rule in protocol.rules.items():
         yield f"The strategy {quoted(name)} was to {rule}."
-    cut = (
-        "" if periods.every is None else f", every {periods.every:g}, with the values then in force"
-    )
+    cut, unit = "", periods.time_unit or "units of time"
+    if periods.every is not None:
+        cut = f", every {periods.every:g} {unit}, with the values then in force"
     yield f"Treatment was assessed at {count(len(periods.decision_times), 'decision time')}{cut}."
     if protocol.has_trials:
         yield f"Each row marked by {brief.column('eligible')} opened a trial. All were pooled."
@@ -231,6 +231,10 @@ def _strategies(brief: Brief) -> Iterator[str]:
         f"{model} on {_terms(designs['covariates'])}, with a separate model for each previous "
         "treatment."
     )
+    if protocol.before is None:
+        yield "Each subject's first decision had a model of its own."
+    else:
+        yield f"Before their first row, all were taken to have had {quoted(protocol.before)}."
     if "censoring" in designs:
         yield (
             "They were also weighted by the inverse probability of not having been lost, from "
