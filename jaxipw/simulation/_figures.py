@@ -129,7 +129,8 @@ class Figures:
             # One analysis may lack a label that another has.
             known = table[name].dropna().unique()
             table = table.copy()
-            table[name] = table[name].astype(object).fillna(known[0] if len(known) == 1 else "Any")
+            filler = known[0] if len(known) == 1 else "Any"
+            table[name] = [filler if pd.isna(label) else label for label in table[name]]
         table = table.assign(**{name: table[name].map(_titled(name)) for name in by})
         columns = [name for name in (*by, *others) if name in table]
         if by and (count := len(table[columns].drop_duplicates())) > _MOST_PANELS:

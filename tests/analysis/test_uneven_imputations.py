@@ -132,7 +132,7 @@ def test_pooled_subgroups_have_figures_and_a_report(tmp_path):
     pooled = pool(map(by_g, FRAMES[:2]))
     text = pooled.report(tmp_path / "r.html", [2], data=[x[["s"]] for x in FRAMES[:2]]).read_text()
     assert "each of 2 imputed data sets" in text
-    assert "The difference in each subgroup" in text
+    assert "The difference in risk in each subgroup" in text
     assert "no value of g" not in text
     assert len(pooled.plot_forest(of="cause-specific")) == 2
     pyplot.close()

@@ -113,7 +113,11 @@ ABSORBING = ROWS.assign(treated=ROWS.groupby("patient").treated.cummax())
             "requires the treatment 0 after 1, which nobody had. So nobody can stand for subjects",
         ),
         (
-            ROWS.assign(treated=ABSORBING.treated.mask(ROWS.start == 3, ABSORBING.treated.shift())),
+            ROWS.assign(
+                treated=ABSORBING.treated.mask(
+                    ROWS.start == 3, ABSORBING.treated.shift(fill_value=0)
+                )
+            ),
             {},
             "nobody starts at the end of the grace period.*subjects.*coarser every=",
         ),
@@ -216,7 +220,9 @@ def test_a_rule_that_computes_from_the_users_own_table_is_refused(rows):
 
 
 def test_a_rule_that_leaves_many_with_nobody_to_stand_for_them_earns_a_warning():
-    rows = ROWS.assign(treated=ABSORBING.treated.mask(ROWS.start == 3, ABSORBING.treated.shift()))
+    rows = ROWS.assign(
+        treated=ABSORBING.treated.mask(ROWS.start == 3, ABSORBING.treated.shift(fill_value=0))
+    )
     waiting = len(rows.query("start == 3 and treated == 0"))
     by_three = {"never": 0, "by 3": lambda x: (x.start == 3).map({True: 1})}
     text = summary(rows, strategies=by_three)
