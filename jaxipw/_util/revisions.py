@@ -53,11 +53,16 @@ _FIRST = replace(
 _REVISIONS = LATEST, _SECOND, _FIRST
 
 
+def is_early(settings: dict[str, Any] | None) -> bool:
+    """Whether a checkpoint with these settings is of the first two, which left no number."""
+    return settings is not None and "revision" not in settings
+
+
 def revisions_of(settings: dict[str, Any] | None) -> Iterable[Revision]:
-    """Those that may have made a checkpoint with these settings. The first two left no number."""
+    """Those that may have made a checkpoint with these settings."""
     if settings is None:
         return [LATEST]
-    if "revision" not in settings:
+    if is_early(settings):
         return _REVISIONS
     if found := [each for each in _REVISIONS if each.number == settings["revision"]]:
         return found

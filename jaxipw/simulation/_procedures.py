@@ -210,12 +210,15 @@ class Tests:
 
     @classmethod
     def of_plan(cls, plan: Plan, of: str) -> list["Tests"]:
-        return [each for x in (False, True) if (each := cls(plan, of, x)).procedures]
+        usual, jackknife = cls(plan, of), cls(plan, of, is_jackknife=True)
+        if "jackknife" not in plan.procedures:
+            return [usual]
+        return [usual, jackknife] if usual.procedures[0] in plan.procedures else [jackknife]
 
     @property
     def procedures(self) -> list[str]:
-        tested = [x for x in self.plan.procedures if x not in ("bootstrap", "weighted-aj")]
-        return [x for x in tested or ["corrected"] if (x == "jackknife") == self.is_jackknife]
+        by_formula = [x for x in self.plan.procedures if x in ("oracle", "naive", "corrected")]
+        return ["jackknife"] if self.is_jackknife else by_formula or ["corrected"]
 
     def __call__(self, key: PRNGKeyArray, inputs: Inputs) -> dict[str, Array]:
         trials, outputs = self.plan.fit(*self.plan.draw(key, inputs), inputs), {}

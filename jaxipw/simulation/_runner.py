@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ import numpy as np
 from jaxipw._backend import Memo, pinned_settings
 from jaxipw._util.errors import InputError, warn
 from jaxipw._util.limits import MAX_STUDY_NUMBERS, at_most
-from jaxipw._util.revisions import OtherStudy, Revision, first_that_opens, revisions_of
+from jaxipw._util.revisions import OtherStudy, Revision, first_that_opens, is_early, revisions_of
 from jaxipw.core import Quantity
 from jaxipw.models import BY_ARM, TILTS
 from jaxipw.replicates import Job, Outputs, Resources, run_all, settings_in, verify
@@ -52,25 +52,36 @@ class StudyRunner:
 
     def tests(
         self, cells: list[CompiledCell], of: str, horizon: float, executor: Any
-    ) -> list[Outputs]:
-        jobs, owners, resources = [], [], self.resources.on(executor)
-        for cell, tests in ((x, tests) for x in cells for tests in Tests.of_plan(x.plan, of)):
-            job = cell.job(self.seed)
-            inputs = job.shared[0]._replace(times=np.array([horizon]))
-            job = job._replace(task=tests, shared=inputs, family=None)
-            if self.folders is not None:
-                name = [of, horizon, "jackknife"] if tests.is_jackknife else [of, horizon]
-                settings = settings_of(cell) | {"kind": "test", "test": name}
-                job = self.folders.beside(job._replace(settings=settings), resources)
-            jobs.append(job)
-            owners.append(cell)
-        outputs, errors = run_all(jobs, resources, "tests")
+    ) -> dict[CompiledCell, dict[Tests, Outputs]]:
+        resources = self.resources.on(executor)
+        job_for = cache(partial(self._job_of_tests, horizon, resources))
+        wanted = {cell: Tests.of_plan(cell.plan, of) for cell in cells}
+        with_jackknife = (cell for cell in cells if "jackknife" in cell.procedures)
+        usual = {cell: Tests(cell.plan, of) for cell in with_jackknife}
+        if old := {k: [x] for k, x in usual.items() if is_early(settings_in(job_for(k, x).folder))}:
+            wanted |= old
+            warn(
+                "The checkpoint holds this test from an earlier release, which did not score the "
+                "jackknife. It stays as it was stored. For the jackknife's, use a new folder."
+            )
+        pairs = [(cell, tests) for cell, each in wanted.items() for tests in each]
+        outputs, errors = run_all([job_for(*pair) for pair in pairs], resources, "tests")
         for error in errors.values():
             raise error
-        found: dict[CompiledCell, Outputs] = {cell: {} for cell in cells}
-        for cell, own in zip(owners, outputs, strict=True):
-            found[cell] |= own
-        return list(found.values())
+        found = dict(zip(pairs, outputs, strict=True))
+        return {cell: {tests: found[cell, tests] for tests in wanted[cell]} for cell in cells}
+
+    def _job_of_tests(
+        self, horizon: float, resources: Resources, cell: CompiledCell, tests: Tests
+    ) -> Job:
+        job = cell.job(self.seed)
+        inputs = job.shared[0]._replace(times=np.array([horizon]))
+        job = job._replace(task=tests, shared=inputs, family=None)
+        if self.folders is None:
+            return job
+        name = [tests.of, horizon, "jackknife"] if tests.is_jackknife else [tests.of, horizon]
+        settings = settings_of(cell) | {"kind": "test", "test": name}
+        return self.folders.beside(job._replace(settings=settings), resources)
 
 
 class Setup:

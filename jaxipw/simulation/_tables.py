@@ -93,13 +93,13 @@ def rejections(
     size, end = 1 - between("level", level, 0, 1), as_horizon(horizon, of, None) or np.nan
     tested = _able(cells, lambda cell: why_untestable(cell.plan, of), "cannot be tested")
     sound = [cell for cell in tested if not cell.failure]
-    outputs = dict(zip(sound, lab.tests(sound, of, end, executor), strict=True))
+    outputs = lab.tests(sound, of, end, executor)
 
     def tables(cell: CompiledCell) -> Iterable[pd.DataFrame]:
-        for tests in Tests.of_plan(cell.plan, of):
+        for tests in outputs.get(cell) or Tests.of_plan(cell.plan, of):
             for name in tests.procedures:
                 unknown = np.full((1, cell.plan.n_causes), np.nan)
-                p_value = unknown if cell.failure else tests.p_values(outputs[cell], name)
+                p_value = unknown if cell.failure else tests.p_values(outputs[cell][tests], name)
                 power, error = average(p_value < size, np.isfinite(p_value))
                 yield tidy(
                     {"procedure": [name], "cause": range(1, cell.plan.n_causes + 1)},

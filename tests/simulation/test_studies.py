@@ -258,3 +258,14 @@ def test_a_stored_doubly_robust_study_goes_on_as_it_began(tmp_path):
         )
     se = study.estimates().groupby("procedure").se
     assert_allclose(se.get_group("corrected"), se.get_group("naive"))
+
+
+@pytest.mark.slow
+def test_a_test_stored_without_the_jackknife_stays_as_it_was(tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name("checkpoint-v1-tested"), tmp_path / "study")
+    stored = set(folder.rglob("*"))
+    study = simulate(n=60, times=[2], replicates=2, procedures="jackknife", checkpoint=folder)
+    with pytest.warns(JaxipwWarning, match="did not score the jackknife"):
+        assert study.test().procedure.tolist() == ["corrected"] * 2
+    assert set(folder.rglob("*")) == stored
+    assert study.test("cif").procedure.tolist() == ["jackknife"] * 2
