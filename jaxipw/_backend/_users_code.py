@@ -112,7 +112,7 @@ def _facts(trace: Trace, within: tuple[str, ...]) -> Iterator[Any]:
         hidden = [x for name, x in equation.params.items() if name not in _INERT and _is_code(x)]
         if equation.primitive not in _known_primitives() or equation.primitive.name == "ffi_call":
             yield _UNSEEN
-        elif hidden and not any(map(_is_our_rule, hidden)):
+        elif hidden and not (any(map(_is_our_rule, hidden)) or _is_our_root(equation)):
             rule = _rule_of(equation)
             yield from [_UNSEEN] if rule is None else _facts(rule, (*within, text))
 
@@ -193,6 +193,14 @@ def _is_code(value: Any) -> bool:
 def _is_our_rule(rule: Any) -> bool:
     """Those of this package cannot be edited in a session, and are long to trace."""
     return is_our_file(getattr(getattr(rule, "debug_info", None), "func_filename", None) or "")
+
+
+def _is_our_root(equation: core.JaxprEqn) -> bool:
+    """From JAX 0.12, `custom_root` hides its equations. Ours show where they are solved."""
+    if not type(equation.params.get("_prim")).__module__.endswith("control_flow.solves"):
+        return False
+    files = (frame.file_name for frame in getattr(equation.source_info.traceback, "frames", ()))
+    return is_our_file(next((x for x in files if not x.startswith(jax.__path__[0])), ""))
 
 
 @cache

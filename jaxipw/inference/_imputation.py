@@ -37,7 +37,8 @@ def pooled_test(
     from scipy.special import fdtrc
 
     estimates = np.stack([one.estimate for one in each])
-    mean, within = estimates.mean(axis=0), np.mean([one.covariance for one in each], axis=0)
+    mean = estimates[0] + np.mean(estimates - estimates[0], axis=0)  # exact if all are equal
+    within = np.mean([one.covariance for one in each], axis=0)
     size = np.max([one.size for one in each], axis=0)
     statistic, count, _ = wald_test(Contrasts(mean, within, size))
     spread = sum(wald_test(Contrasts(x - mean, within, size))[0] for x in estimates)

@@ -115,6 +115,18 @@ def test_code_that_cannot_be_seen_is_like_no_other(function):
     assert code_digest(function, X) != code_digest(function, X)
 
 
+def test_an_edit_to_the_equations_of_a_users_own_root_is_seen():
+    def with_slope(slope):
+        def root(x):
+            return jax.lax.custom_root(
+                lambda y: slope * y - x, x, lambda _, y: y, lambda g, y: y / g(jnp.ones_like(y))
+            )
+
+        return root
+
+    assert code_digest(with_slope(1.0), X) != code_digest(with_slope(2.0), X)
+
+
 def digests():
     def design(key):
         return jax.nn.softplus(jax.random.gamma(key, 2.0, (3,))), jnp.einsum(
