@@ -49,7 +49,7 @@ PROCEDURES = ("oracle", "naive", "corrected", "bootstrap", "weighted-aj", "jackk
 EVIDENCE = ("events", "followed", "followed_oracle")  # outputs that a checkpoint may lack
 _NAIVE = [Variance.NAIVE]
 
-Trials = dict[tuple[int, str], Trial]  # by the analysis's place, and "fitted" or "oracle"
+ByPlace = dict[tuple[int, str], Trial]  # by the analysis's place, and "fitted" or "oracle"
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Procedures:
         return {name.removeprefix(own): x for name, x in outputs.items() if name.startswith(own)}
 
     def __call__(self, key: PRNGKeyArray, inputs: tuple[Inputs, ...]) -> dict[str, Array]:
-        first, trials = self.plans[0], Trials()
+        first, trials = self.plans[0], ByPlace()
         data, target = first.draw(key, inputs[0])
         for place, (plan, own) in enumerate(zip(self.plans, inputs, strict=True)):
             fitted = plan.fit(data, target, own, like=trials.get((0, "fitted")))
@@ -100,7 +100,7 @@ class Procedures:
 Found = Iterator[tuple[int, str, Any]]  # an analysis's place, and one of its outputs by name
 
 
-def _evidence(plan: Plan, trials: Trials, points: Points) -> Found:
+def _evidence(plan: Plan, trials: ByPlace, points: Points) -> Found:
     for place, trial in _of_kind(trials, "fitted").items():
         is_late = _past_follow_up(trial.cohort, points.time)
         yield place, "past_follow_up", is_late & (plan.is_curve or plan.own is not None)
@@ -114,12 +114,10 @@ def _evidence(plan: Plan, trials: Trials, points: Points) -> Found:
             yield place, "followed_oracle", followed
 
 
-def _by_formula(plan: Plan, trials: Trials, points: Points) -> Found:
+def _by_formula(plan: Plan, trials: ByPlace, points: Points) -> Found:
     """The procedures whose errors come from the subjects' influence."""
-    quantity, variances = (
-        plan.own or plan.quantity,
-        [x for x in Variance if x.value in plan.procedures],
-    )
+    quantity = plan.own or plan.quantity
+    variances = [each for each in Variance if each.value in plan.procedures]
     fitted, oracles = _of_kind(trials, "fitted"), _of_kind(trials, "oracle")
 
     def arguments(trial: Trial, correction: Correction | None = None) -> tuple[Any, ...]:
@@ -147,7 +145,7 @@ def _by_formula(plan: Plan, trials: Trials, points: Points) -> Found:
         yield from ((place, name, values) for name, values in zip(names, each, strict=False))
 
 
-def _by_aalen_johansen(plan: Plan, trials: Trials, points: Points) -> Found:
+def _by_aalen_johansen(plan: Plan, trials: ByPlace, points: Points) -> Found:
     """The usual weighted curves: no Cox model, and errors that take the weights as known."""
     if "weighted-aj" not in plan.procedures:
         return
@@ -159,7 +157,7 @@ def _by_aalen_johansen(plan: Plan, trials: Trials, points: Points) -> Found:
         yield place, "weighted-aj", each[0]
 
 
-def _by_refitting(plan: Plan, trials: Trials, points: Points, key: PRNGKeyArray) -> Found:
+def _by_refitting(plan: Plan, trials: ByPlace, points: Points, key: PRNGKeyArray) -> Found:
     if {"bootstrap", "jackknife"}.isdisjoint(plan.procedures):
         return
     for place, trial in _of_kind(trials, "fitted").items():
@@ -176,7 +174,7 @@ def _by_refitting(plan: Plan, trials: Trials, points: Points, key: PRNGKeyArray)
             yield place, "failed_resamples", jnp.where(trial.status.failed, 0, lost)
 
 
-def _of_kind(trials: Trials, kind: str) -> dict[int, Trial]:
+def _of_kind(trials: ByPlace, kind: str) -> dict[int, Trial]:
     return {place: trial for (place, own), trial in trials.items() if own == kind}
 
 
