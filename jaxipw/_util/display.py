@@ -25,7 +25,7 @@ _LEFT = "text-align:left;padding:2px 10px"
 _RIGHT = "text-align:right;padding:2px 10px;font-variant-numeric:tabular-nums"
 
 
-FEW = "few_events"
+FEW, MARK = "few_events", "\N{DAGGER}"
 is_marking = ContextVar("is_marking", default=False)
 
 
@@ -186,6 +186,14 @@ def marking() -> Iterator[None]:
         yield
     finally:
         is_marking.reset(token)
+
+
+def marked(texts: Sequence[str], table: pd.DataFrame) -> list[str]:
+    """A text for each row of such a table, with the mark where its limits are exact ones."""
+    marks = table[FEW].eq(True).tolist() if FEW in table else [False] * len(table)
+    return [
+        f"{text} {MARK}" if is_exact else text for text, is_exact in zip(texts, marks, strict=True)
+    ]
 
 
 def number_needed(estimate: float, lower: float, upper: float) -> str:

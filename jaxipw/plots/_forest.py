@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxipw._util.display import with_limits
+from jaxipw._util.display import MARK, marked, with_limits
 from jaxipw.plots._look import GUIDE, Look, Style, ratio_ticks, round_ticks, styles_of
 from jaxipw.plots._panels import AxesArray, Panels, Target, literal, wrap
 from jaxipw.plots._tables import Floats, Key, floats_of, grid, present, title_of
@@ -69,6 +69,8 @@ def forest(
             _draw_rows(panel, values[pair], heights, styles[pair], rows["kind"].eq("overall"))
         _name_rows(panel, lines, panels.leads_row(index))
         _write(panel, remarks.get(key, ""), None, fontstyle="italic")
+        if any(text.endswith(MARK) for each in texts.values() for text in each):
+            _write(panel, f"{MARK} Limits for few events", len(lines))
         if has_counts:
             _write(panel, "Estimate (interval)", None, fontweight="bold")
             _write(panel, "Events/subjects", None, beyond, fontweight="bold")
@@ -81,10 +83,11 @@ def forest(
 def _texts(rows: pd.DataFrame, factor: float, scale: str) -> list[str]:
     values, least = factor * rows[["estimate", "se", "lower", "upper"]].to_numpy(float), 1
     least += scale == "ratio"
-    return [
+    texts = [
         row["remark"] if row["kind"] == "heading" else with_limits(estimate, se, low, high, least)
         for row, (estimate, se, low, high) in zip(rows.to_dict("records"), values, strict=True)
     ]
+    return marked(texts, rows)
 
 
 def _name_rows(ax: Axes, lines: pd.DataFrame, is_shown: bool) -> None:

@@ -122,3 +122,14 @@ def test_the_forest_plot_has_every_subgroup_and_the_test():
         "g: c, Cause 2",
     ]
     assert len(groups.plot_forest(of="cause-specific")) == 2
+
+
+def test_a_forest_marks_the_rows_with_few_events_and_an_only_cause_has_no_title():
+    data = cohort(300, causes=1).assign(g=np.where(np.arange(300) < 40, "small", "large"))
+    with unwarned():
+        groups = jaxipw.fit_subgroups(data, "g", **ROLES, covariates=["x", "z"])
+        (panel,) = groups.plot_forest(2)
+    large, small, remark, note = (text.get_text() for text in panel.texts)
+    assert (large[-1], small[-1], note) == (")", "†", "† Limits for few events")
+    assert remark.startswith("Interaction: p")
+    assert [x.get_title() for x in (panel, *groups.plot())] == ["", "g: large", "g: small"]

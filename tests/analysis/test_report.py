@@ -178,3 +178,12 @@ def test_several_variables_keep_the_overall_warnings_and_any_overlap(report):
     assert "Overall: Dropped 3 of 600 rows" in page.text
     assert "fitted to all subjects together" in page.methods
     assert "Overlap is not drawn" not in page.text
+
+
+def test_warnings_of_subgroups_give_their_advice_once(report):
+    data = cohort(300).assign(g=np.arange(300) % 2)
+    with unwarned():
+        groups = jaxipw.fit_subgroups(data, "g", **ROLES, covariates=["x", "z"])
+    warnings = re.search("Warnings(.*?)Baseline", report(groups).text, re.DOTALL)[1]
+    assert warnings.count("the default intervals tend to be too short.") == 2
+    assert warnings.count('Use variance="jackknife".') == 1

@@ -236,16 +236,18 @@ def with_subgroups_named(table: pd.DataFrame, samples: FitCollection) -> pd.Data
 def chosen_panels(
     table: pd.DataFrame, panels: Any, axis: str | None, fitted: Fitted
 ) -> pd.DataFrame:
-    if panels is None:
-        return table
+    """The only cause needs no title, unless it has a name."""
     labels = fitted.labels[axis] if axis else ()
-    wanted = list(bounded("panels", panels)) if pd.api.types.is_list_like(panels) else [panels]
-    found = [match(label, labels) for label in wanted]
-    if not found or None in found:
-        choices = f"one or more of {listing(labels, 20)}" if axis else "left out for survival"
-        raise InputError(f"panels must be {choices}, not {panels!r}.")
-    samples = table.groupby("subgroup", sort=False) if "subgroup" in table else [(None, table)]
-    return pd.concat(rows[rows[axis] == labels[k or 0]] for _, rows in samples for k in found)
+    if panels is not None:
+        wanted = list(bounded("panels", panels)) if pd.api.types.is_list_like(panels) else [panels]
+        found = [match(label, labels) for label in wanted]
+        if not found or None in found:
+            choices = f"one or more of {listing(labels, 20)}" if axis else "left out for survival"
+            raise InputError(f"panels must be {choices}, not {panels!r}.")
+        groups = table.groupby("subgroup", sort=False) if "subgroup" in table else [(None, table)]
+        table = pd.concat(rows[rows[axis] == labels[k or 0]] for _, rows in groups for k in found)
+    is_nameless = axis == "cause" and len(labels) == 1 and not isinstance(labels[0], str)
+    return table.drop(columns=axis) if is_nameless else table
 
 
 def overlap(samples: FitCollection, weighted: bool, colors: Any, figsize: Any, ax: Any) -> Axes:
@@ -260,7 +262,7 @@ def overlap(samples: FitCollection, weighted: bool, colors: Any, figsize: Any, a
             parts.append([column[subjects.has_weight] for column in columns])
     scores, arm, weight, member = map(np.concatenate, zip(*parts, strict=True))
     when = {"Before weighting": 1.0, "After weighting": weight} if weighted else {"": 1.0}
-    names = [subgroup_name(samples, x) * (samples.by is not None) for x in samples.groups]
+    names = ["" if samples.by is None else subgroup_name(samples, x) for x in samples.groups]
     stages = {
         ", ".join(filter(None, (name, stage.lower() if name else stage))): factor
         * (member == group)

@@ -5,7 +5,16 @@ from functools import partial
 
 import pandas as pd
 
-from jaxipw._util.display import FEW, decimals_for, number, number_needed, p_value, with_limits
+from jaxipw._util.display import (
+    FEW,
+    MARK,
+    decimals_for,
+    marked,
+    number,
+    number_needed,
+    p_value,
+    with_limits,
+)
 from jaxipw.analysis.report import _html as html
 from jaxipw.analysis.report._figures import arms_name, time_name, time_unit
 from jaxipw.analysis.report._methods import Brief
@@ -18,9 +27,8 @@ Cells = dict[str, list[str]]
 
 _LABELS = "variable", "subgroup", "cause", "state", "arm", "time"
 _UNITS = "hours", "days", "weeks", "months", "years"
-_MARK = "\N{DAGGER}"
 _FEW = (
-    f"{_MARK} An arm has had fewer than {FEW_EVENTS} events, so the limits are built on exact "
+    f"{MARK} An arm has had fewer than {FEW_EVENTS} events, so the limits are built on exact "
     "binomial ones."
 )
 _NEEDED = (
@@ -104,7 +112,7 @@ def _risks(brief: Brief) -> Iterator[str]:
     yield _table(brief, "Differences, in percentage points.", differences, column)
     needed = inverted(differences).drop(columns=["p_value", "missing_information"], errors="ignore")
     texts = [number_needed(*row) for row in needed[["estimate", "lower", "upper"]].to_numpy()]
-    column = {f"Number needed {interval}": _marked(texts, needed)}
+    column = {f"Number needed {interval}": marked(texts, needed)}
     yield _table(brief, "Numbers needed to treat.", needed, column, None, _NEEDED)
     e_values = {
         name: [number(value, 2) for value in ratios[key]]
@@ -166,15 +174,7 @@ def _interval(brief: Brief) -> str:
 def _estimates(table: pd.DataFrame, factor: float = 1) -> list[str]:
     values = factor * table[["estimate", "se", "lower", "upper"]].to_numpy()
     least = 1 if factor > 1 else 2
-    return _marked([with_limits(x, se, low, high, least) for x, se, low, high in values], table)
-
-
-def _marked(texts: list[str], table: pd.DataFrame) -> list[str]:
-    marks = table[FEW].eq(True).tolist() if FEW in table else [False] * len(table)
-    return [
-        text + (f" {_MARK}" if is_exact else "")
-        for text, is_exact in zip(texts, marks, strict=True)
-    ]
+    return marked([with_limits(x, se, low, high, least) for x, se, low, high in values], table)
 
 
 def _table(
@@ -214,5 +214,6 @@ def _table(
     paths = [[tuple(row[: k + 1]) for k in range(len(labels))] for row in rows]
     rank = {path: k for k, path in enumerate(dict.fromkeys(x for row in paths for x in row))}
     order = sorted(range(len(rows)), key=lambda k: [rank[path] for path in paths[k]])
-    notes += (_FEW,) * bool(FEW in table and table[FEW].eq(True).any())
+    if FEW in table and table[FEW].eq(True).any():
+        notes += (_FEW,)
     return html.table(caption, [head], [rows[k] for k in order], len(labels), notes)

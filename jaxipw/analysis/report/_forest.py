@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxipw import plots
-from jaxipw._util.display import p_value
+from jaxipw._util.display import marking, p_value
 from jaxipw._util.errors import InputError
 from jaxipw.analysis.fitting import Fitted
 from jaxipw.analysis.report._figures import (
@@ -58,7 +58,8 @@ def forest(
         raise InputError(f"A forest plot is of one time, not of {len(times)}.")
     check_percent(look, quantity)
     usual = look.with_unit(usual, scale)
-    table = tabulate(samples)
+    with marking():
+        table = tabulate(samples)
     table = table.assign(subgroup=pd.Series(labels_in(table, samples), dtype=object))
     remarks: dict[tuple[Any, ...], str] = {}
     if table["subgroup"].nunique() > len(samples.of_each_variable()):
@@ -67,14 +68,17 @@ def forest(
             remarks[key] = f"Interaction: p {_stated(test['p_value'])}"
     parts = list(_levels(table, samples))
     if samples.overall is not None:
-        overall = tabulate(samples.overall).assign(subgroup="Overall", kind="overall")
         end = np.inf if times is None else fitted.grid(times).at[0]
+        with marking():
+            overall = tabulate(samples.overall).assign(subgroup="Overall", kind="overall")
         parts = [_counted(overall, samples.overall.groups[None], end)]
         parts += _under_headings(table, samples, remarks, end)
     rows = pd.concat([part.assign(row=number) for number, part in enumerate(parts)])
+    rows = chosen_panels(rows, panels, quantity.axis, fitted)
+    above = {key if "cause" in rows else (): text for key, text in remarks.items()}
     return plots.forest(
-        chosen_panels(rows, panels, quantity.axis, fitted),
-        remarks if samples.overall is None else {},
+        rows,
+        above if samples.overall is None else {},
         scale=scale,
         xlabel=f"{usual}, with {100 * settings.level:g}% interval" if xlabel is None else xlabel,
         ylabel=str(samples.by) if samples.overall is None else "",

@@ -72,9 +72,19 @@ def element(tag: str, text: Any, attributes: str = "") -> str:
 
 
 def warnings(messages: Sequence[str]) -> str:
+    """Those that end in the same advice stand together, and give it once."""
     if not messages:
         return element("p", "The analysis gave no warnings.")
-    return f'<ul class="warnings">{"".join(element("li", each) for each in messages)}</ul>'
+    alike: dict[str, list[str]] = {}
+    for message in messages:
+        alike.setdefault(message.rpartition(". ")[2], []).append(message)
+    items = [
+        "<br>".join(map(escape, [*(x.removesuffix(f" {advice}") for x in each), advice]))
+        if len(each) > 1
+        else escape(each[0])
+        for advice, each in alike.items()
+    ]
+    return f'<ul class="warnings">{"".join(f"<li>{item}</li>" for item in items)}</ul>'
 
 
 def table(
