@@ -9,6 +9,7 @@ import pytest
 import jaxipw
 from jaxipw._util.errors import gathering
 from jaxipw.analysis.variance._delta_method import DeltaMethod
+from jaxipw.core import quantities_of
 from tests.checks import assert_allclose
 from tests.cohorts import cohort, fit, fit_states, histories
 
@@ -83,3 +84,24 @@ def test_the_influence_is_not_computed_where_no_weight_could_decide(monkeypatch)
     assert not said(fit(DATA, known_weights="w").cif, None)
     many = pd.concat([DATA.assign(w=DATA.w.clip(1, 12)), *[DATA.assign(w=1)] * 20])
     assert not said(fit(many, known_weights="w").contrast, [1, 2])
+
+
+@pytest.mark.parametrize("variance", ["corrected", "naive"])
+@pytest.mark.parametrize("options", [{}, {"estimand": "att"}, {"propensity": "entropy"}])
+def test_nudging_the_outsized_gives_their_influence(variance, options):
+    heavy = DATA.assign(w=DATA.w.mask(DATA.index == DATA.query("A == 1").index[0], 60))
+    fitted = fit(heavy, sampling_weights="w", **options)._fitted
+    errors = DeltaMethod(fitted, fitted.grid([0.5, 1, 2]), variance)
+    assert len(fitted.outsized) == 2
+    for quantity in quantities_of(fitted.data)["cif"], quantities_of(fitted.data)["time_lost"]:
+        expected = np.abs(errors.influence(quantity)[:, fitted.outsized]).max(axis=1)
+        assert_allclose(errors.outsized_reach(quantity), expected, rtol=1e-4, atol=1e-8)
+
+
+def test_nor_is_it_computed_where_nudging_clears_the_outsized(monkeypatch):
+    monkeypatch.delattr(DeltaMethod, "influence")
+    result = fit(DATA.assign(w=DATA.w.clip(1, 14), E=DATA.E.mask(DATA.w > 1, 0)), known_weights="w")
+    assert not said(result.contrast, 1)
+    monkeypatch.setattr(DeltaMethod, "outsized_reach", lambda *_: None)
+    with pytest.raises(AttributeError, match="influence"):
+        result.contrast(1)

@@ -5,7 +5,7 @@ times at which a bound on what they can do leaves the question open.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -55,6 +55,8 @@ VARIANCES = ("corrected", "naive", "jackknife", "martingale")
 _SWEEP_PASSES = 64
 
 _MOST_TIMES = 16
+_MOST_NUDGED = 8
+_NUDGE = 1e-6
 _NO_BOUND = 1e100  # finite, since it is multiplied by slopes of 0
 _NUMBERS_AT_ONCE = 2**24
 _MOST_SLOPES = 2**26
@@ -111,6 +113,29 @@ class DeltaMethod:
 
     def influence(self, quantity: Quantity) -> Float[np.ndarray, "arm subject cause time"]:
         return self._in_chunks(influence, quantity)[1][:, : self.fitted.sizes[0]]
+
+    def outsized_reach(self, quantity: Quantity) -> Cells | None:
+        """The largest influence of an outsized subject, or None if there is no shortcut to it.
+
+        On small data, compiling `influence` takes longer than the table. Nudging a few subjects in
+        turn needs only the table's own program.
+        """
+        fitted, data = self.fitted, self.fitted.weighted
+        is_cheap = len(data.arm) <= SMALL and len(fitted.outsized) <= _MOST_NUDGED
+        if not is_cheap or data.is_doubly_robust or self._route(quantity) is not Route.SWEEP:
+            return None
+        directions = (fitted.outsized[:, None] == np.arange(len(data.arm))) * data.factor
+        if self._variance is Variance.CORRECTED and (correction := fitted.correction) is not None:
+            assert correction.influence is not None
+            directions += correction.influence[:, fitted.outsized].T @ correction.slopes
+
+        def estimate(shift: Any) -> Cells:
+            weighting = fitted.weighting._replace(factor=data.factor + shift)
+            moved = DeltaMethod(replace(fitted, weighting=weighting), self.grid, "naive")
+            return moved.moments(quantity).estimate
+
+        changes = np.stack([estimate(_NUDGE * each) for each in directions]) - estimate(0.0)
+        return np.abs(changes).max(axis=0) / _NUDGE
 
     def arm_covariance(
         self, quantity: Quantity
@@ -305,19 +330,27 @@ def _deciders(
     fitted, grid = errors.fitted, errors.grid
     own, base, _ = result.standardised()
     exact = errors.reaches.get(quantity) if isinstance(errors, DeltaMethod) else None
-    reach = _reach(fitted, quantity, grid.at) if exact is None else exact
-    both = reach * np.abs(own), reach[result.reference % len(reach), None] * np.abs(base)
-    # The bound is of the first order, so it is held to half of an error and not to 0.71.
-    is_open = (result.se > 0) & (np.maximum(*both) > 0.5 if exact is None else np.add(*both) > 0.7)
+    is_naive = isinstance(errors, DeltaMethod) and errors.variance != "corrected"
+    variance = "naive" if is_naive else "corrected"
+
+    def in_errors(reach: Cells) -> tuple[Cells, Cells]:
+        return reach * np.abs(own), reach[result.reference % len(reach), None] * np.abs(base)
+
+    if exact is not None:
+        is_open = np.add(*in_errors(exact)) > 0.7
+    else:
+        # The bound is of the first order, and the errors may be resampled ones, so a subject is
+        # held to half of an error and not to 0.71.
+        is_open = np.maximum(*in_errors(_reach(fitted, quantity, grid.at))) > 0.5
+        if is_open[rows].any():
+            nudged = DeltaMethod(fitted, grid, variance).outsized_reach(quantity)
+            is_open &= nudged is None or np.add(*in_errors(nudged)) > 0.5
     times = np.flatnonzero(is_open[rows].any(axis=(0, 1)))
     times = times[np.linspace(0, len(times) - 1, min(len(times), _MOST_TIMES)).astype(int)]
-    is_naive = isinstance(errors, DeltaMethod) and errors.variance != "corrected"
     size = max(_NUMBERS_AT_ONCE // (own[..., 0].size * fitted.sizes[0]), 1)
     for chunk in (times[first : first + size] for first in range(0, len(times), size)):
         few = Grid(grid.shown[chunk], grid.at[chunk])
-        influence = DeltaMethod(fitted, few, "naive" if is_naive else "corrected").influence(
-            quantity
-        )
+        influence = DeltaMethod(fitted, few, variance).influence(quantity)
         for row in np.arange(len(own))[rows]:
             for curve, k in np.argwhere(is_open[row][:, chunk]):
                 cell = row, curve, chunk[k]
