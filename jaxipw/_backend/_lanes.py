@@ -280,16 +280,6 @@ def _gather(step: Any, width: int, value: Value, index: Value) -> Any:
 def _scatter(step: Any, width: int, value: Value, index: Value, update: Value) -> Any:
     axes, arrays = step.params["dimension_numbers"], [spread(x, width) for x in (value, update)]
     value_lane, update_lane = (each.ndim - 1 for each in arrays)
-    is_safe = step.params["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS
-    if (
-        varies(index)
-        and is_safe
-        and value_lane == update_lane == len(axes.inserted_window_dims) == 1
-    ):
-        # Into a vector, as a resample's draws are. One flat index is twice as quick as a pair.
-        flat = index.array.astype(np.int32) * width + np.arange(width, dtype=np.int32)
-        operands = arrays[0].ravel(), flat.reshape(-1, 1), arrays[1].ravel()
-        return bind(step, *operands, indices_are_sorted=False).reshape(-1, width)
     if varies(index):
         index = jnp.swapaxes(index.array, -1, -2)
         axes = axes._replace(
