@@ -103,12 +103,16 @@ def against_peer(quick: bool) -> Findings:
     def ours() -> pd.DataFrame:
         return _fit(rows).cif([8 * MONTHS])
 
-    table, result = ours(), peer.fit(theirs)
+    def peers() -> Any:
+        with warnings.catch_warnings(action="ignore"):  # of statsmodels, some dozens for each fit
+            return peer.fit(theirs)
+
+    table, result = ours(), peers()
     risks = result.control_risk, result.intervention_risk
     check_agreement(
         "Risks, from different models", table["estimate"], risks, table["se"].to_numpy()
     )
-    seconds = race(ours, partial(peer.fit, theirs), quick=quick)
+    seconds = race(ours, peers, quick=quick)
     yield Table([{"Rows": len(rows)} | beside("clone-censor-weight, no errors", *seconds)])
 
 
